@@ -338,7 +338,10 @@ def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
-    group.add_argument("--output", required=True, metavar="DIR", help="a folder, local or gs://")
+    group.add_argument("--output", required=True, metavar="DIR", help="a folder, local, gs:// or s3://")
+    group.add_argument(
+        "--step", type=int, metavar="MINUTES", help="also write subhourly/: 5, 10, 15, 20 or 30"
+    )
     group.add_argument("--keep-images", action="store_true", help="also write images/, for `assimilate`")
     group.add_argument("--correct", action="store_true", help="also write DIR/corrected, as `correct` does")
     group.add_argument("--tile-size", type=int, metavar="CELLS", help="the side of a tile (default: 64)")

@@ -35,7 +35,8 @@ from heliobeam.streaming.closing import Cursor, StopSwitch
 from heliobeam.streaming.opening import Opening
 from heliobeam.streaming.poller import FeedScheduler
 from heliobeam.streaming.watch import DEFAULT_LATENESS, DEFAULT_POLL, Watch
-from heliobeam.transforms.live import FollowFeed, GatherProgress, Source
+from heliobeam.transforms.live import FollowFeed, Source
+from heliobeam.transforms.progress import GatherProgress
 from heliobeam.transforms.read import NO_POSITION, DecodeTasks
 from heliobeam.transforms.resumable import EstimateIrradianceInto
 
@@ -70,6 +71,7 @@ def stream(
     aerosol: Values = None,
     water_vapour: Values = None,
     ozone: Values = None,
+    step: int | None = None,
     keep_images: bool = False,
     correct: bool = False,
     sensors: Sources | None = None,
@@ -96,6 +98,7 @@ def stream(
         "cloud_height": cloud_height,
         "specular": specular,
         "keep_images": keep_images or None,
+        "step": step,
         "elevation": elevation,
         "linke_turbidity": linke_turbidity,
         "aerosol": aerosol,

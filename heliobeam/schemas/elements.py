@@ -278,6 +278,7 @@ class Job:
     cloud_height: float = 0.0  # km
     keep_pixels: bool = False
     keep_images: bool = False
+    step: int | None = None  # minutes, of the sub-hourly rows
 
 
 class TileProgress(NamedTuple):

@@ -17,6 +17,7 @@ DEFAULT_MODEL = "adaptive"
 
 DEFAULT_CLOUD_HEIGHT = 3.0  # km
 _HIGHEST_CLOUD = 15.0
+STEPS = (5, 10, 15, 20, 30)  # minutes
 ATMOSPHERE = ("elevation", "linke_turbidity", "aerosol", "water_vapour", "ozone")
 
 
@@ -31,9 +32,12 @@ class Settings:
     cloud_height: float = DEFAULT_CLOUD_HEIGHT
     specular: str | None = None  # the output folder whose table is reused
     keep_images: bool = False
+    step: int | None = None  # minutes, of the sub-hourly rows
     atmosphere: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.step is not None and self.step not in STEPS:
+            raise InputError(f"--step is in minutes: 5, 10, 15, 20 or 30, not {self.step}")
         if not (math.isfinite(self.cloud_height) and 0 <= self.cloud_height <= _HIGHEST_CLOUD):
             raise InputError(
                 f"--cloud-height is in km, from 0 to {_HIGHEST_CLOUD:g}, not {self.cloud_height:g}"

@@ -207,6 +207,7 @@ class ModelInputs:
                 coverage.start,
                 settings.cloud_height,
                 keep_images=settings.keep_images,
+                step=settings.step,
             )
         if (stored.region, stored.tile_size) != (tiling.region, tiling.size):
             raise InputError(f"{self.folder}: has another region or tile size than the scans")
@@ -215,7 +216,14 @@ class ModelInputs:
                 raise InputError(f"{self.folder}: was made with another {name} ({before}, not {now})")
         begin, pixels = parse_hour(stored.progress["begin"]), tiling.region.size <= MOST_CELLS_WITH_PIXELS
         return Job(
-            tiling, settings.model, begin, stored.start, settings.cloud_height, pixels, settings.keep_images
+            tiling,
+            settings.model,
+            begin,
+            stored.start,
+            settings.cloud_height,
+            pixels,
+            settings.keep_images,
+            settings.step,
         )
 
     def site(self, key: int, scans: TileScans) -> SiteProperties:

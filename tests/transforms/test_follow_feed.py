@@ -6,7 +6,8 @@ import pytest
 from heliobeam.pipelines.runners.runner import run_pipeline
 from heliobeam.schemas.elements import FINISHED, Ending, Step, Task
 from heliobeam.transforms.counters import count
-from heliobeam.transforms.live import FollowFeed, GatherProgress, _CursorTracker
+from heliobeam.transforms.live import FollowFeed, _CursorTracker
+from heliobeam.transforms.progress import GatherProgress
 
 
 class Counting:
