@@ -1,16 +1,31 @@
-"""Splitting hourly GHI into DNI and DHI, by DIRINT or by Skartveit's diffuse fraction.
+"""Splitting GHI into DNI and DHI: hours by DIRINT or Skartveit's diffuse fraction, and minutes by a fit.
 
 A DNI step is a function `(ghi, sky) -> dni`. Arrays are (hour, cell) over consecutive hours, and irradiance
 is in W/m². NaN stays NaN; `close` makes night 0.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from heliobeam.science.dirint import dirint, hourly_path
-from heliobeam.science.kernels import ONE, ZERO, F, at_least, at_most, flat, kernel
+from heliobeam.science.kernels import (
+    HALF,
+    NAN,
+    ONE,
+    ZERO,
+    Constants,
+    F,
+    at_least,
+    at_most,
+    clip,
+    constants,
+    exp,
+    flat,
+    kernel,
+    log,
+)
 from heliobeam.science.sky import Sky
 
 # An hour under a lower sun is often borrowed from its neighbour, so it says nothing of stability.
@@ -107,6 +122,66 @@ def _close(
         diffuse = at_least(ghi[at] - direct * cos_beam[at], ZERO)
         dni[at], dhi[at] = (direct, diffuse) if lit[at] > 0 else (ZERO, ZERO)
     return dni, dhi
+
+
+# Intervals shorter than an hour
+
+_COMPARABLE_SUN = F(0.1)  # cos z; under a lower sun, the clear-sky index says nothing of variability
+_MOST_INDEX = F(1.3)
+
+
+class SubhourlyFit(NamedTuple):
+    """The constants of `subhourly_dni`, fitted to three stations' 2023; `make accuracy` fits them again."""
+
+    steepness: float = 14.6  # of a steady sky's logistic curve,
+    midpoint: float = 0.702  # the clear-sky index at its middle,
+    high_sun: float = 0.147  # and how that rises with cos z
+    broken: float = 0.593  # DNI over clear-sky DNI under broken cloud, at an index of 1,
+    power: float = 1.68  # and the power of the index that it follows
+    half_broken: float = 0.154  # the variability at which both skies count the same
+
+
+_SUBHOURLY_FIT = SubhourlyFit()
+
+
+def subhourly_dni(ghi: np.ndarray, sky: Sky, fit: SubhourlyFit = _SUBHOURLY_FIT) -> np.ndarray:
+    """A DNI step for means of 5 to 30 minutes. It is our own, and gives a cloudless sky its `dni_clear`.
+
+    Under a steady sky, the beam fades along a logistic curve of the clear-sky index, and under broken cloud
+    along a power of it. The index's mean change to the intervals before and after weighs the two. Unlike
+    DIRINT it has no bins, which would put false ramps into a smooth series.
+
+    Parameters
+    ----------
+    ghi : (interval, cell)
+        W/m², for consecutive intervals, with NaN for a missing one.
+    sky
+        The sun and the clear sky of the same intervals, from `intervals.interval_sky`.
+    """
+    arrays = (flat(values, ghi.shape) for values in (ghi, sky.ghi_clear, sky.dni_clear, sky.cos_zenith))
+    return _subhourly_dni(*arrays, ghi.shape[1], constants(*fit)).reshape(ghi.shape)
+
+
+@kernel
+def _subhourly_dni(
+    ghi: np.ndarray, ghi_clear: np.ndarray, dni_clear: np.ndarray, sun: np.ndarray, cells: int, fit: Constants
+) -> np.ndarray:
+    steepness, midpoint, high_sun, broken, power, half_broken = fit
+    others, index, dni = np.full(ghi.size + 2 * cells, NAN), np.empty_like(ghi), np.empty_like(ghi)
+    earlier, now, later = others, others[cells:], others[2 * cells :]
+    for at in range(ghi.size):
+        index[at] = value = ghi[at] / at_least(ghi_clear[at], F(1e-20))
+        now[at] = value if sun[at] > _COMPARABLE_SUN else NAN
+    for at in range(ghi.size):
+        before, after = abs(index[at] - earlier[at]), abs(index[at] - later[at])
+        change = before if np.isnan(after) else after if np.isnan(before) else (before + after) * HALF
+        dni[at] = ZERO if np.isnan(change) else change / (change + half_broken)
+    for at in range(ghi.size):
+        k, middle, weight = clip(index[at], F(1e-6), _MOST_INDEX), midpoint + high_sun * sun[at], dni[at]
+        curve = (ONE + exp(steepness * (middle - ONE))) / (ONE + exp(steepness * (middle - k)))
+        steady = at_most(k, ONE) * curve
+        dni[at] = dni_clear[at] * (steady + weight * (broken * exp(power * log(k)) - steady))
+    return dni
 
 
 # Skartveit, Olseth and Tuft (1998). `k` is the clearness index, and `elevation` the sun's, in degrees.

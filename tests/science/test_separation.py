@@ -4,10 +4,12 @@ import pvlib
 import pytest
 
 from benchmarks.accuracy.stations import station_scores
+from benchmarks.accuracy.subhourly import dni_errors, station_years
 from heliobeam.io.atmosphere import load_place
 from heliobeam.schemas.region import Sites
 from heliobeam.schemas.time import parse_hour
 from heliobeam.science import dirint, separation
+from heliobeam.science.intervals import interval_sky
 from heliobeam.science.sky import hourly_sky
 
 SKY = hourly_sky(parse_hour("2023-05-01") + np.arange(96), load_place(Sites((40.0, 68.0), (-105.0, 20.0))))
@@ -71,3 +73,20 @@ def test_default_step_is_near_the_better_of_pvlibs_at_three_stations(data):
     assert len(scores) == 3
     assert (scores["heliobeam"] <= 1.03 * scores[["dirint", "dirindex"]].min(axis=1)).all()
     assert scores["heliobeam"].mean() < scores[["dirint", "dirindex"]].min(axis=1).mean()
+
+
+def test_a_cloudless_interval_gets_clear_sky_dni_and_a_missing_one_none():
+    site = load_place(Sites((40.0, 68.0), (-105.0, 20.0)))
+    sky = interval_sky(parse_hour("2023-05-01") * 3600 + 300 * np.arange(288), 5, site)
+    ghi = sky.ghi_clear.copy()
+    ghi[220, 0] = np.nan
+    dni, dhi = separation.split_ghi(ghi, sky, separation.subhourly_dni)
+    known = np.isfinite(ghi) & (sky.ghi_clear > 5)
+    assert dni[known] == pytest.approx(sky.dni_clear[known], rel=0.02)
+    assert np.isnan(dni[220, 0]) and np.isnan(dhi[220, 0]) and not dni[sky.lit == 0].any()
+
+
+def test_subhourly_step_beats_dirint_at_three_stations_in_a_year_it_was_not_fitted_to(data):
+    squares = [(dni_errors(year) ** 2).mean() for year in station_years(data, 2024)]
+    assert len(squares) == 3
+    assert all(each.idxmin() == "heliobeam" for each in squares)
