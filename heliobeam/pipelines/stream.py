@@ -106,7 +106,7 @@ def stream(
         "ozone": ozone,
     }
     check_reachable(beam_args, folder, *listed(watch), *listed(snow), *listed(sensors), *listed(parameters))
-    listener = ClosedHours(folder, _nowcaster(folder, sensors, parameters, max_zenith, table_format), correct)
+    nowcaster = _nowcaster(folder, sensors, parameters, max_zenith, table_format)
     on_cluster = not is_embedded(beam_args)
     with store.locked(folder), StopSwitch(folder).armed(workers_elsewhere=on_cluster):
         earlier = earlier_manifest(folder)
@@ -146,7 +146,7 @@ def stream(
                 surroundings=new.surroundings,
             )
             cursor = new.cursor
-        return _follow(feed, workspace, cursor, listener, beam_args)
+        return _follow(feed, workspace, cursor, nowcaster, correct, beam_args)
 
 
 def _continued(
@@ -176,29 +176,39 @@ def _continued(
 
 
 def _follow(
-    watch: Watch, workspace: Workspace, cursor: Cursor, listener: ClosedHours, beam_args: Sequence[str]
+    watch: Watch,
+    workspace: Workspace,
+    cursor: Cursor,
+    nowcaster: Nowcaster | None,
+    correct: bool,
+    beam_args: Sequence[str],
 ) -> Summary:
     folder, manifest, settings = workspace.output, workspace.manifest, workspace.settings
     if watch.end is not None and watch.end < manifest.end:
         return summarise(workspace, [], Counter())
     if model_named(settings.model).specular and not manifest.progress.get("specular"):
         _LOG.warning("a stream can't learn a specular table: continue a `run`, or give --specular DIR")
-    previews, embedded = listener.nowcaster is not None, is_embedded(beam_args)
+    previews, embedded = nowcaster is not None, is_embedded(beam_args)
     coverage = workspace.coverage(cursor.open_hour, None)
     read_ahead = coverage.tiling.padded_region if embedded else None
     source = FeedScheduler(watch, manifest.region, workspace.begin, manifest.end, previews, read_ahead)
     unattended = Unattended(source, folder, watch.poll) if is_template(beam_args) else None
 
     def build(pipeline: beam.Pipeline) -> None:
-        (
+        reached = (
             pipeline
             | FollowFeed(unattended or source, cursor.encode())
             | DecodeTasks(coverage, watch.reading)
             | EstimateIrradianceInto(
                 folder, cursor.open_hour, settings.keep_images or previews, **workspace.in_memory
             )
-            | GatherProgress(len(manifest.tiling), cursor.open_hour, listener)
+            | GatherProgress(len(manifest.tiling), cursor.open_hour, ClosedHours(folder, correct))
         )
+        if previews:
+            from heliobeam.transforms.nowcast import Nowcast, RecordNowcast
+
+            maps = reached | Nowcast(folder, cursor.open_hour, nowcaster, spread=not embedded)
+            maps | RecordNowcast(folder)
 
     workspace.report_atmosphere(cursor.open_hour, cursor.open_hour)  # refuses files that can't be read
     workspace.record_draft(workspace.next_hour, {})  # drafted rows are about to be replaced
@@ -213,7 +223,7 @@ def _follow(
         return Summary(folder, {}, (f"Saved the job that writes {folder}",))
     with suppress(InputError):  # a file is being replaced
         workspace.report_atmosphere(cursor.open_hour, read_manifest(folder).end)
-    return _finish(folder, counts, listener.correct)
+    return _finish(folder, counts, correct)
 
 
 def _finish(folder: str, counts: Counter[str], correct: bool) -> Summary:
@@ -259,20 +269,17 @@ def _nothing_came(folder: str) -> Summary:
 
 @dataclass
 class ClosedHours:
-    """What follows when all tiles have written an hour: the manifest, the nowcast and the correction.
+    """What follows when all tiles have written an hour: the manifest and the correction.
 
     It runs on a worker, and keeps nothing that it can't learn again from the folder.
     """
 
     output: str
-    nowcaster: Nowcaster | None = None
     correct: bool = False
     _corrected_before: int | None = None  # a month
 
     def written(self, start: int, end: int, ending: Ending) -> None:
         workspace = Workspace(self.output, read_manifest(self.output))
-        if self.nowcaster:  # first, so that a restart from the manifest's hour leaves no image out
-            self.nowcaster.update(max(start, workspace.manifest.start), end)
         if ending == Ending.DRAFT:
             workspace.record(end=max(end, workspace.manifest.end))
         elif ending == Ending.COMMIT and end > workspace.next_hour:

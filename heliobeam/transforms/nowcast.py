@@ -1,9 +1,17 @@
-"""Optimal interpolation of a live folder's newest images, from no image that is later than they are."""
+"""Optimal interpolation of a live folder's newest images, from no image that is later than they are.
+
+Reached ─ prepare, in order ─ analyse, by image ─ write, by hour ─ maps ─ RecordNowcast
+"""
 
 import logging
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
 
+import apache_beam as beam
 import numpy as np
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
 from heliobeam.io import store
 from heliobeam.io.output.analysis import analysis_tiles, read_parameters, write_analysis
@@ -15,36 +23,186 @@ from heliobeam.io.output.folder import (
     write_rejections,
 )
 from heliobeam.io.providers.background import read_run_hour
+from heliobeam.io.providers.irradiance import digest
 from heliobeam.io.stations.ground import Station
 from heliobeam.io.stations.sensors import fault_rejections, place_sensors, read_growing
 from heliobeam.models import clear_sky_of
+from heliobeam.schemas.coders import ArrayRecordCoder
 from heliobeam.schemas.elements import Rejection
 from heliobeam.schemas.errors import InputError
-from heliobeam.schemas.interpolation import DEFAULT_MAX_ZENITH, Images, Parameters
+from heliobeam.schemas.interpolation import DEFAULT_MAX_ZENITH, Analysis, Images, Parameters
 from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.records import ArrayRecord
 from heliobeam.schemas.region import Region
 from heliobeam.schemas.table_format import TableFormat
+from heliobeam.schemas.time import merged_periods
 from heliobeam.science.interpolation.analysis import Case, Plan, Setting, analyse
 from heliobeam.science.interpolation.sensors import AVERAGING, LOOKBACK, Sensor, clear_ghi, observe_network
 from heliobeam.science.interpolation.statistics import (
     FEWEST_CLEAR_IMAGES,
     RunningMoments,
+    Statistics,
     looks_clear,
     sensors_agree_clear,
 )
 from heliobeam.science.interpolation.tuning import Candidates, default_parameters, fit_causally
+from heliobeam.transforms.progress import Reached, on_one_key
 
 NOWCAST_VERSION = 1
+PROGRESS_VERSION = 1
 _RECENT_HOURS = 2  # before the present one, from which sensors are judged and the errors fitted
 _LOG = logging.getLogger("heliobeam")
 
 
+class Nowcast(beam.PTransform):
+    """`Reached` to an hour's maps of the clear-sky index, each time that it gains an image or closes.
+
+    A record has the facts `hour` and `is_closed`, and the arrays `time` (image,) and `clearsky_index`
+    (image, cell). With a `nowcaster` the maps are analyses, which are written before they are given;
+    without one they are the satellite's. Every hour that closes gives a record, even with no images. On a
+    cluster, records may come out of order or twice. Pass them on to `RecordNowcast`.
+
+    `first_hour` is where the stream starts. `spread` shares the images among a cluster's workers.
+    """
+
+    def __init__(self, folder: str, first_hour: int, nowcaster: "Nowcaster | None", spread: bool) -> None:
+        super().__init__()
+        self._folder, self._first_hour, self._nowcaster, self._spread = folder, first_hour, nowcaster, spread
+
+    def expand(self, reached: beam.PCollection) -> beam.PCollection:
+        if not store.exists(_progress_uri(self._folder)):  # before the manifest can move past it
+            _write_progress(self._folder, self._first_hour)
+        images = on_one_key(reached) | "Prepare" >> beam.ParDo(_Prepare(self._folder, self._nowcaster))
+        if self._nowcaster is None:
+            return images
+        if self._spread:
+            images |= beam.Reshuffle()
+        analyses = images | "Analyse" >> beam.Map(_analyse_by_hour, self._nowcaster)
+        return analyses | "Write" >> beam.ParDo(_WriteHour(self._nowcaster))
+
+
+class RecordNowcast(beam.PTransform):
+    """Notes in the folder until which hour `Nowcast`'s records have all come this far.
+
+    The manifest does not wait for these stages, so a restart takes them up from this note instead.
+    """
+
+    def __init__(self, folder: str) -> None:
+        super().__init__()
+        self._folder = folder
+
+    def expand(self, maps: beam.PCollection) -> beam.PCollection:
+        return on_one_key(maps | beam.FlatMap(_closed_hour)) | beam.ParDo(_Record(self._folder))
+
+
+def _progress_uri(folder: str) -> str:
+    return store.join(folder, "state", "nowcast-progress.avro")
+
+
+def _read_progress(folder: str) -> int:
+    """The first hour that may lack its nowcast."""
+    (record,) = read_records(_progress_uri(folder), "nowcast progress", PROGRESS_VERSION)
+    return max(record.facts["next_hour"], read_manifest(folder).start)
+
+
+def _write_progress(folder: str, hour: int) -> None:
+    record = ArrayRecord({"next_hour": int(hour)})
+    write_records(_progress_uri(folder), "nowcast progress", PROGRESS_VERSION, [record])
+
+
+class _Prepare(beam.DoFn):
+    """Takes the hours in order, since the errors that an image is analysed with are learned from the past."""
+
+    NEXT_HOUR = ReadModifyWriteStateSpec("next_hour", beam.coders.VarIntCoder())
+
+    def __init__(self, folder: str, nowcaster: "Nowcaster | None") -> None:
+        self._folder, self._nowcaster = folder, nowcaster
+
+    def process(
+        self, element: tuple[int, Reached], state: Any = beam.DoFn.StateParam(NEXT_HOUR)
+    ) -> Iterator[ArrayRecord]:
+        closed, end, newest = element[1]
+        first, manifest = state.read() or _read_progress(self._folder), read_manifest(self._folder)
+        for hour in range(first, end):
+            images = read_run_hour(self._folder, manifest.tiling, hour)
+            if newest and hour >= closed:  # some tiles may have written a later image already
+                images = images.take(images.time <= newest)
+            facts = {"hour": hour, "is_closed": hour < closed}
+            if self._nowcaster and images.time.size:
+                records = self._nowcaster.prepare(manifest, images)
+                yield from (ArrayRecord(record.facts | facts, record.arrays) for record in records)
+            elif images.time.size or hour < closed:
+                yield ArrayRecord(facts, {"time": images.time, "clearsky_index": images.clearsky_index})
+        state.write(max(first, closed))
+
+
+def _analyse_by_hour(record: ArrayRecord, nowcaster: Any) -> tuple[int, ArrayRecord]:
+    return record.facts["hour"], nowcaster.analyse(record) if record.arrays["time"].size else record
+
+
+class _WriteHour(beam.DoFn):
+    """Gathers the analyses of an hour, which share their files. Older ones never replace newer ones."""
+
+    ANALYSES = BagStateSpec("analyses", ArrayRecordCoder())
+    EXPECTED = ReadModifyWriteStateSpec("expected", ArrayRecordCoder())
+
+    def __init__(self, nowcaster: "Nowcaster") -> None:
+        self._nowcaster = nowcaster
+
+    def process(
+        self,
+        element: tuple[int, ArrayRecord],
+        analyses: Any = beam.DoFn.StateParam(ANALYSES),
+        expected: Any = beam.DoFn.StateParam(EXPECTED),
+    ) -> Iterator[ArrayRecord]:
+        hour, record = element
+        if not (times := record.arrays["time"].tolist()):
+            yield record
+            return
+        version, held = [record.facts["is_closed"], len(times), times], expected.read()
+        if held and version[:2] < held.facts["version"][:2]:
+            return
+        if not held or version != held.facts["version"]:
+            analyses.clear()
+            held = ArrayRecord({"rows": []})
+        analyses.add(record)
+        rows = sorted({*held.facts["rows"], record.facts["row"]})
+        is_whole = len(rows) == len(times)
+        expected.write(ArrayRecord({"version": version, "rows": [] if is_whole else rows}))
+        if is_whole:
+            by_row = {one.facts["row"]: one for one in analyses.read()}
+            analyses.clear()
+            index = self._nowcaster.write([by_row[row] for row in rows])
+            facts = {"hour": hour, "is_closed": record.facts["is_closed"]}
+            yield ArrayRecord(facts, {"time": record.arrays["time"], "clearsky_index": index})
+
+
+def _closed_hour(maps: ArrayRecord) -> Iterator[int]:
+    if maps.facts["is_closed"]:
+        yield maps.facts["hour"]
+
+
+class _Record(beam.DoFn):
+    DONE = ReadModifyWriteStateSpec("done", ArrayRecordCoder())
+
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+
+    def process(self, element: tuple[int, int], state: Any = beam.DoFn.StateParam(DONE)) -> None:
+        held, hour = state.read(), element[1]
+        done = held.facts["periods"] if held else [(0, _read_progress(self._folder))]
+        periods = merged_periods([*done, (hour, hour + 1)])
+        if periods[0][1] > done[0][1]:
+            _write_progress(self._folder, periods[0][1])
+        state.write(ArrayRecord({"periods": periods}))
+
+
 @dataclass
 class Nowcaster:
-    """Writes the `analysis/` of a live folder, from sensor files that are still growing.
+    """Makes the `analysis/` of a live folder, from sensor files that are still growing.
 
-    Only one caller may `update` at a time. Repeating it is harmless, and picks up late readings.
+    An hour takes three steps: `prepare` it, `analyse` each of its images, and `write` them. Only one caller
+    may `prepare` at a time. Repeating an hour is harmless, and picks up late readings.
     """
 
     folder: str
@@ -54,25 +212,17 @@ class Nowcaster:
     max_zenith: float = DEFAULT_MAX_ZENITH
     _warned: set[str] = field(default_factory=set, repr=False)
     _reported: set[Rejection] = field(default_factory=set, repr=False)
+    _last_read: tuple[str, list[Station]] | None = field(default=None, repr=False)  # with the files' digest
 
     def check(self) -> None:
         """InputError if the parameters can't be used."""
         self._tuned()
 
-    def update(self, start: int, end: int) -> int:
-        """Write `analysis/` for these hours of `images/`. Returns how many images the sensors corrected."""
-        manifest, stations, corrected = read_manifest(self.folder), None, 0
-        for hour in range(start, end):
-            if (images := read_run_hour(self.folder, manifest.tiling, hour)).time.size:
-                stations = self._read_stations() if stations is None else stations
-                corrected += self._analyse(manifest, images, stations)
-        return corrected
-
-    def _analyse(self, manifest: Manifest, images: Images, stations: list[Station]) -> int:
+    def prepare(self, manifest: Manifest, images: Images) -> Iterator[ArrayRecord]:
+        """For each of an hour's images, all that its analysis needs: the readings and the error model."""
         region, site = manifest.region, read_place(self.folder)
-        clear_sky = clear_sky_of(manifest.settings.get("model"))
         sensors, refused = place_sensors(
-            stations, region, (images.time[0] - LOOKBACK, images.time[-1] + AVERAGING / 2)
+            self._read_stations(), region, (images.time[0] - LOOKBACK, images.time[-1] + AVERAGING / 2)
         )
         cells, now = np.array([sensor.cell for sensor in sensors], int), slice(-images.time.size, None)
         recent = self._recent(manifest, images)
@@ -81,7 +231,7 @@ class Nowcaster:
             recent.time,
             recent.clearsky_index[:, cells],
             site,
-            clear_sky,
+            clear_sky_of(manifest.settings.get("model")),
             self.max_zenith,
             recent.ratio_at(cells),
         )
@@ -91,16 +241,51 @@ class Nowcaster:
 
         clear = sensors_agree_clear(seen.index) & [looks_clear(index) for index in recent.clearsky_index]
         learned = self._learn(region, images, sensors, observed, clear[now])
-        noise = learned.sensor_variance([sensor.name for sensor in sensors])
-        setting = Setting(
-            region, learned.statistics(), cells, noise, self.max_zenith, self.parameters is None
-        )
+        statistics, noise = learned.statistics(), learned.sensor_variance([sensor.name for sensor in sensors])
+        setting = self._setting(region, statistics, cells, noise)
         plan = Plan(setting, recent.time, seen.index, clear, np.full(clear.size, np.nan))
-        analyses = [analyse(setting, *pair) for pair in self._with_parameters(plan, recent, images)]
-        ghi_clear = clear_ghi(images.time, site, clear_sky) * images.clear_ratio
-        for record in analysis_tiles(manifest.tiling, images, analyses, ghi_clear):
+        shared = {"time": images.time, "sensor_cells": cells, "sensor_variance": noise, **vars(statistics)}
+        for row, (case, parameters) in enumerate(self._with_parameters(plan, recent, images)):
+            maps = {name: value for name, value in vars(case).items() if isinstance(value, np.ndarray)}
+            numbers = {name: value for name, value in vars(case).items() if name not in maps}
+            facts = {"row": row, "case": numbers, "parameters": asdict(parameters)}
+            yield ArrayRecord(facts, shared | maps | {"clear_ratio": images.clear_ratio[row]})
+
+    def analyse(self, prepared: ArrayRecord) -> ArrayRecord:
+        """A record of `prepare` to one for `write`."""
+        facts, arrays = prepared.facts, prepared.arrays
+        statistics = _from_arrays(Statistics, prepared)
+        setting = self._setting(
+            self._manifest.region, statistics, arrays["sensor_cells"], arrays["sensor_variance"]
+        )
+        case = Case(**facts["case"] | {name: arrays[name] for name in ("background", "albedo", "observed")})
+        found = vars(analyse(setting, case, Parameters(**facts["parameters"])))
+        kept = {name: arrays[name] for name in ("time", "background", "clear_ratio")}
+        return ArrayRecord(facts, kept | {name: np.asarray(values) for name, values in found.items()})
+
+    def write(self, analysed: Sequence[ArrayRecord]) -> np.ndarray:
+        """Write an hour's records of `analyse`, given in order. Returns the index as (image, cell)."""
+        manifest, time = self._manifest, analysed[0].arrays["time"]
+        background, ratio, index = (
+            np.stack([record.arrays[name] for record in analysed])
+            for name in ("background", "clear_ratio", "clearsky_index")
+        )
+        images = Images(time, background, np.full_like(background, np.nan), np.full(time.size, np.nan))
+        analyses = [_from_arrays(Analysis, record) for record in analysed]
+        ghi_clear = clear_ghi(time, read_place(self.folder), clear_sky_of(manifest.settings.get("model")))
+        for record in analysis_tiles(manifest.tiling, images, analyses, ghi_clear * ratio):
             write_analysis(self.folder, record)
-        return sum(bool(analysis.assimilated.any()) for analysis in analyses)
+        return index.astype(np.float32)
+
+    @cached_property
+    def _manifest(self) -> Manifest:
+        """For what never changes in it."""
+        return read_manifest(self.folder)
+
+    def _setting(
+        self, region: Region, statistics: Statistics, cells: np.ndarray, noise: np.ndarray
+    ) -> Setting:
+        return Setting(region, statistics, cells, noise, self.max_zenith, self.parameters is None)
 
     def _with_parameters(self, plan: Plan, recent: Images, images: Images) -> list[tuple[Case, Parameters]]:
         """The cases of `images`, with the tuned parameters or else with those that fit the `recent` ones."""
@@ -115,8 +300,8 @@ class Nowcaster:
         hours = [read_run_hour(self.folder, manifest.tiling, h) for h in range(hour - _RECENT_HOURS, hour)]
         cells = np.arange(manifest.region.size)
         parts = (replace(part, clear_ratio=part.ratio_at(cells)) for part in (*hours, images))
-        fields = zip(*(vars(part).values() for part in parts), strict=True)
-        return Images(*map(np.concatenate, fields))
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Images(*map(np.concatenate, columns))
 
     def _learn(
         self, region: Region, images: Images, sensors: list[Sensor], observed: np.ndarray, clear: np.ndarray
@@ -144,14 +329,17 @@ class Nowcaster:
     def _read_stations(self) -> list[Station]:
         """A file that is missing or half written must not stop the feed."""
         try:
-            uris = [file.uri for source in self.sensors for file in store.expand(source)]
-            if not uris:
+            files = [file for source in self.sensors for file in store.expand(source)]
+            if not files:
                 raise InputError(f"{', '.join(self.sensors)}: no such file")
-            stations, rejections = read_growing(uris, self.table_format)
+            if self._last_read and self._last_read[0] == digest(files):  # as when catching up
+                return self._last_read[1]
+            stations, rejections = read_growing([file.uri for file in files], self.table_format)
         except InputError as error:
             self._warn_once(f"{error}; images stay uncorrected until the sensors can be read")
             return []
         self._report(rejections)
+        self._last_read = digest(files), stations
         return stations
 
     def _tuned(self) -> Parameters | None:
@@ -174,3 +362,7 @@ class Nowcaster:
         if message not in self._warned:
             self._warned.add(message)
             _LOG.warning("%s", message)
+
+
+def _from_arrays(kind: Any, record: ArrayRecord) -> Any:
+    return kind(**{part.name: record.arrays[part.name] for part in fields(kind)})

@@ -1,5 +1,10 @@
-"""The last stage of `stream`, for what can be done only when every tile has written an hour."""
+"""The stages that learn how far all of a job's tiles have come, for what must wait for every one.
 
+They go by the hours that the tiles report, and use no timers or groupings: the embedded runner would hold
+those back until a live feed ends. A report may come out of order, and more than once.
+"""
+
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import apache_beam as beam
@@ -10,6 +15,10 @@ from heliobeam.schemas.coders import ArrayRecordCoder
 from heliobeam.schemas.elements import Ending
 from heliobeam.schemas.records import ArrayRecord
 
+# What all tiles have written: the end of the closed hours, the end of those and the open ones, and the time
+# of the newest scan in the open ones, in seconds since 1970, or 0 if it is not known.
+Reached = tuple[int, int, int]
+
 
 class Listener(Protocol):
     def written(self, start: int, end: int, ending: Ending) -> None:
@@ -17,42 +26,54 @@ class Listener(Protocol):
 
 
 class GatherProgress(beam.PTransform):
-    """(tile, end hour, Ending), in any order -> calls of the listener, one at a time."""
+    """(tile, end hour, Ending, newest scan's time) to `Reached`, each after a call of the listener."""
 
     def __init__(self, tiles: int, first_hour: int, listener: Listener) -> None:
         super().__init__()
         self._gather = _Gather(tiles, first_hour, listener)
 
     def expand(self, reports: beam.PCollection) -> beam.PCollection:
-        keyed = reports | beam.Map(_to_one_key).with_output_types(tuple[int, tuple[int, int, int]])
-        return keyed | beam.ParDo(self._gather)
+        return on_one_key(reports) | beam.ParDo(self._gather).with_output_types(Reached)
 
 
-def _to_one_key(report: tuple[int, int, int]) -> tuple[int, tuple[int, int, int]]:
-    return 0, report
+def on_one_key(elements: beam.PCollection, name: str = "OneKey") -> beam.PCollection:
+    """The input of a stateful DoFn that sees every element, one at a time."""
+    keyed = beam.typehints.KV[int, elements.element_type or beam.typehints.Any]
+    return elements | name >> beam.Map(_with_key).with_output_types(keyed)
+
+
+def _with_key(element: Any) -> Any:
+    return 0, element
 
 
 class _Gather(beam.DoFn):
-    """Previews repeat an hour, so they are counted. Other work is known by the hour that it reaches."""
+    """Keeps an array over the tiles for each kind of report.
+
+    Commits and drafts are known by the hour that they reach. Previews repeat an hour, so they are known by
+    their newest scan, and counted only among those that share it: one that is counted twice can't stand in
+    for a later image.
+    """
 
     TILES = ReadModifyWriteStateSpec("tiles", ArrayRecordCoder())
 
     def __init__(self, tiles: int, first_hour: int, listener: Listener) -> None:
         self._tiles, self._first_hour, self._listener = tiles, first_hour, listener
 
-    def process(
-        self, element: tuple[int, tuple[int, int, int]], state: Any = beam.DoFn.StateParam(TILES)
-    ) -> None:
-        tile, end, ending = element[1][0], element[1][1], Ending(element[1][2])
-        before = (state.read() or self._nothing_yet()).arrays
-        marks = before[ending.name].copy()
-        marks[tile] = marks[tile] + 1 if ending == Ending.PREVIEW else max(marks[tile], end)
-        if marks.min() > before[ending.name].min():
-            reached = end if ending == Ending.PREVIEW else int(marks.min())
-            self._listener.written(int(before[Ending.COMMIT.name].min()), reached, ending)
-        state.write(ArrayRecord({}, {**before, ending.name: marks}))
-
-    def _nothing_yet(self) -> ArrayRecord:
-        return ArrayRecord(
-            {}, {ending.name: np.full(self._tiles, self._first_hour, np.int64) for ending in Ending}
-        )
+    def process(self, element: Any, state: Any = beam.DoFn.StateParam(TILES)) -> Iterator[Reached]:
+        tile, end, ending, newest = (*element[1], 0)[:4]
+        ending, held = Ending(ending), (state.read() or ArrayRecord()).arrays
+        initial, is_preview = np.full(self._tiles, self._first_hour, np.int64), ending == Ending.PREVIEW
+        name = f"{end} {newest}" if is_preview else ending.name
+        before, closed = held.get(name, initial), int(held.get(Ending.COMMIT.name, initial).min())
+        marks = before.copy()
+        marks[tile] = marks[tile] + 1 if is_preview else max(marks[tile], end)
+        end = end if is_preview else int(marks.min())
+        if is_news := marks.min() > before.min() and end > closed:
+            self._listener.written(closed, end, ending)
+            closed = end if ending == Ending.COMMIT else closed
+        wanted = {
+            n: v for n, v in (held | {name: marks}).items() if n.isalpha() or int(n.split()[0]) > closed
+        }
+        state.write(ArrayRecord({}, wanted))
+        if is_news:
+            yield closed, end, newest if is_preview else 0
