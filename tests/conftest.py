@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.isolation import isolate
 from tests.support.pubsub import pubsub  # noqa: F401 (a fixture)
-from tests.support.servers import gcs, s3  # noqa: F401 (fixtures)
+from tests.support.servers import gcs, s3, writable_s3  # noqa: F401 (fixtures)
 
 isolate()
 

@@ -23,7 +23,7 @@ from heliobeam.io.output.state import RESUMABLE
 from heliobeam.models import model_named
 from heliobeam.pipelines.job import Workspace, earlier_manifest, summarise
 from heliobeam.pipelines.runners.runner import check_reachable, is_embedded, is_template, run_pipeline
-from heliobeam.schemas.elements import Ending, Step
+from heliobeam.schemas.elements import Ending
 from heliobeam.schemas.errors import HeliobeamError, InputError
 from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.region import Sites
@@ -35,7 +35,7 @@ from heliobeam.streaming.closing import Cursor, StopSwitch
 from heliobeam.streaming.opening import Opening
 from heliobeam.streaming.poller import FeedScheduler
 from heliobeam.streaming.watch import DEFAULT_LATENESS, DEFAULT_POLL, Watch
-from heliobeam.transforms.live import FollowFeed, Source
+from heliobeam.transforms.live import FollowFeed
 from heliobeam.transforms.progress import GatherProgress
 from heliobeam.transforms.read import NO_POSITION, DecodeTasks
 from heliobeam.transforms.resumable import EstimateIrradianceInto
@@ -192,12 +192,11 @@ def _follow(
     coverage = workspace.coverage(cursor.open_hour, None)
     read_ahead = coverage.tiling.padded_region if embedded else None
     source = FeedScheduler(watch, manifest.region, workspace.begin, manifest.end, previews, read_ahead)
-    unattended = Unattended(source, folder, watch.poll) if is_template(beam_args) else None
 
     def build(pipeline: beam.Pipeline) -> None:
         reached = (
             pipeline
-            | FollowFeed(unattended or source, cursor.encode())
+            | FollowFeed(source, cursor.encode())
             | DecodeTasks(coverage, watch.reading)
             | EstimateIrradianceInto(
                 folder, cursor.open_hour, settings.keep_images or previews, **workspace.in_memory
@@ -218,8 +217,7 @@ def _follow(
         counts = run_pipeline(build, beam_args if embedded else ["--streaming", *beam_args])
     finally:
         decoding.keep_only({})  # the images that were read ahead
-    if unattended:
-        unattended.hold()
+    if is_template(beam_args):
         return Summary(folder, {}, (f"Saved the job that writes {folder}",))
     with suppress(InputError):  # a file is being replaced
         workspace.report_atmosphere(cursor.open_hour, read_manifest(folder).end)
@@ -306,23 +304,3 @@ def correct_folder(output: str) -> Summary:
     from heliobeam.pipelines.correct import correct
 
     return correct(output, store.join(output, "corrected"))
-
-
-TERM = 900.0  # seconds beyond a poll's interval: enough for workers to start, or to be replaced
-
-
-class Unattended:
-    """A source that holds the folder's lock, for a stream that a template launches with no process behind it.
-
-    Make it under `store.locked(output)`, and call `hold()` once the template is saved.
-    """
-
-    def __init__(self, source: Source, output: str, poll: float) -> None:
-        self._source, self._heir = source, store.heir(output, TERM + poll)
-
-    def hold(self) -> None:
-        self._heir.renew()
-
-    def step(self, cursor: str) -> Step:
-        self.hold()
-        return self._source.step(cursor)

@@ -51,6 +51,18 @@ def test_a_store_that_fails_one_request_in_five_loses_nothing(gcs, images, expec
     assert len(gcs.proxy.faults) > 0.15 * len(gcs.proxy.log) and set(gcs.proxy.faults) == set(FAULTS)
 
 
+@pytest.mark.slow
+def test_s3_takes_the_output_of_run_and_then_of_stream(writable_s3, images, expected, tmp_path):
+    writable_s3.proxy.fail(0.1)
+    output = writable_s3.bucket("mine") + "/utah"
+    assert heliobeam("run", "--input", images, "--output", output, *GRID, *PERIOD[:3], "2024-04-01") == 0
+    assert heliobeam("stream", "--poll", "0.1", "--watch", images, "--output", output, *PERIOD) == 0
+    assert heliobeam("export", "--input", output, "--format", "netcdf", "--output", f"{output}.nc") == 0
+
+    assert_same_rows(writable_s3.get_folder(output, tmp_path), expected)
+    assert not writable_s3.uris(f"{output}/.") and writable_s3.get(f"{output}.nc").startswith(b"\x89HDF")
+
+
 def test_an_outage_stops_the_run_and_sets_no_good_file_aside(s3, images, expected, tmp_path, capsys):
     uris = publish(s3, images, "s3://noaa-goes18")
     command = ["run", "--input", "s3://noaa-goes18/ABI-L1b-RadC", "--output", tmp_path, *GRID, *PERIOD]

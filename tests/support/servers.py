@@ -25,6 +25,13 @@ class _Server:
             if path.is_file():
                 self.put(f"{uri}/{path.relative_to(folder)}", path.read_bytes())
 
+    def get_folder(self, uri, folder):
+        for found in self.uris(f"{uri}/"):
+            path = Path(folder, found.removeprefix(f"{uri}/"))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(self.get(found))
+        return folder
+
 
 class Gcs(_Server):
     """The emulator lacks paged listings and generation preconditions, so they are added in front of it."""
@@ -65,13 +72,6 @@ class Gcs(_Server):
         bucket = prefix[5:].split("/")[0]
         every = [f"gs://{bucket}/{key}" for key in list(self._storage.objects.get(bucket, ()))]
         return sorted(uri for uri in every if uri.startswith(prefix))
-
-    def get_folder(self, uri, folder):
-        for found in self.uris(f"{uri}/"):
-            path = Path(folder, found.removeprefix(f"{uri}/"))
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(self.get(found))
-        return folder
 
     def close(self):
         self.proxy.close()
@@ -136,6 +136,15 @@ class S3(_Server):
         self._client.put_object(Bucket=bucket, Key=key, Body=data, ACL="public-read")
         return uri
 
+    def get(self, uri):
+        bucket, key = uri[5:].split("/", 1)
+        return self._client.get_object(Bucket=bucket, Key=key)["Body"].read()
+
+    def uris(self, prefix):
+        bucket, key = prefix[5:].split("/", 1)
+        pages = self._client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=key)
+        return [f"s3://{bucket}/{item['Key']}" for page in pages for item in page.get("Contents", ())]
+
     def close(self):
         self.proxy.close()
         self._relay("POST", "/moto-api/reset", {}, b"")  # its buckets outlive a server
@@ -171,3 +180,11 @@ def gcs():
 def s3():
     with serving(S3) as server:
         yield server
+
+
+@pytest.fixture
+def writable_s3(s3, monkeypatch):
+    """With made-up keys, since what is written there is private."""
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "test")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
+    return s3

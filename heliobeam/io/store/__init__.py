@@ -1,4 +1,4 @@
-"""Files by URI, wherever they are kept: a disk, gs://, or (for reading) s3://.
+"""Files by URI, wherever they are kept: a disk, gs:// or s3://.
 
 Every function may be called from any thread. A file that isn't there is an InputError, and a disk or
 bucket that fails is a StoreError.
@@ -12,17 +12,18 @@ from typing import Any, BinaryIO, TypeVar, cast
 
 from heliobeam.io.store import buckets, disk, locks
 from heliobeam.io.store.base import FileInfo, is_remote
-from heliobeam.io.store.locks import Heir, Lease
+from heliobeam.io.store.locks import LockShare
 from heliobeam.io.store.ranged import RangedFile
 
 __all__ = [
     "FileInfo",
+    "LockShare",
     "delete",
     "exists",
     "expand",
-    "heir",
     "is_remote",
     "join",
+    "leave_locks",
     "list_files",
     "locked",
     "locked_folders",
@@ -31,6 +32,7 @@ __all__ = [
     "parse",
     "read_bytes",
     "read_ranges",
+    "share_locks",
     "staged",
     "write_bytes",
     "zarr_store",
@@ -97,11 +99,11 @@ def write_bytes(uri: str, data: bytes | memoryview, *, bulk: bool = False) -> No
     """
     lock = locks.covering(uri)
     if is_remote(uri):
-        if lock:
-            lock.confirm()
-        buckets.write_bytes(uri, data)
-    else:
-        disk.write_bytes(uri, data, lock.folder if lock else None, bulk)
+        buckets.write_bytes(uri, data, lock.confirm if lock else None)
+        return
+    if lock:
+        lock.confirm(True)
+    disk.write_bytes(uri, data, lock.folder if lock and lock.is_own else None, bulk)
 
 
 @contextmanager
@@ -112,7 +114,13 @@ def staged(uri: str) -> Iterator[str]:
 
 
 def delete(uri: str) -> None:
-    (buckets if is_remote(uri) else disk).delete(uri)
+    lock = locks.covering(uri)
+    if is_remote(uri):
+        buckets.delete(uri, lock.confirm if lock else None)
+        return
+    if lock:
+        lock.confirm(True)
+    disk.delete(uri)
 
 
 def list_files(folder: str) -> list[FileInfo]:
@@ -141,13 +149,22 @@ def locked(folder: str) -> Iterator[None]:
         yield
 
 
-def heir(folder: str, term: float) -> Heir:
-    """Who holds a locked bucket folder after this process, if it is renewed within `term` seconds."""
-    lock = locks.covering(join(folder, "manifest.json"))
-    assert isinstance(lock, Lease)
-    return lock.heir(term)
+def share_locks(outlives: bool, term: float | None = None) -> list[LockShare]:
+    """This thread's locks, for a job's workers: a process that unpickles them holds them too.
+
+    Say whether the job `outlives` this process, should it be killed. A `term`, in seconds, is for a job
+    that may be without a worker for that long.
+    """
+    return [lock.share(outlives, term) for lock in locks.own_locks()]
+
+
+def leave_locks() -> None:
+    """Leave this thread's locks in buckets to the job that they were shared with."""
+    for lock in locks.own_locks():
+        if isinstance(lock, locks.Lease):
+            lock.leave()
 
 
 def locked_folders() -> list[str]:
     """The output folders that this thread is writing."""
-    return locks.own_folders()
+    return [lock.folder for lock in locks.own_locks()]

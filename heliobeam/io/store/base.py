@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 from heliobeam.schemas.errors import StoreError
 
 LOCK_NAME = ".lock"
+ABSENT = "0"  # the version of an object that is not there
 ATTEMPTS = 10
 FIRST_PAUSE = 0.1  # seconds; it doubles, so a request is given up after 25 to 50 s of pauses
 _WARN_AT = 6
@@ -56,6 +57,15 @@ class Bucket(Protocol):
 
     def page(self, prefix: str, token: str | None, shallow: bool, hint: str | None) -> Page:
         """`hint` is a glob that every wanted key matches. A store may ignore it."""
+
+    def write(self, key: str, data: bytes, version: str | None = None) -> str:
+        """The new version. With a `version`, which may be ABSENT, status 412 if the object has another."""
+
+    def upload(self, key: str, path: str) -> None:
+        """In parts, so that a fault doesn't cost the whole."""
+
+    def delete(self, key: str, version: str | None = None) -> None:
+        """With a `version`, status 412 if the object has another."""
 
 
 def is_remote(uri: str) -> bool:

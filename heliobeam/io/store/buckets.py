@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from heliobeam.io.store import disk
-from heliobeam.io.store.base import Bucket, FileInfo, RequestFailed, with_retries
+from heliobeam.io.store.base import ABSENT, ATTEMPTS, Bucket, FileInfo, RequestFailed, with_retries
 from heliobeam.io.store.ranged import RangedFile
 from heliobeam.schemas.errors import InputError, StoreError
 
@@ -22,6 +22,7 @@ _clients: dict[tuple[Any, ...], Bucket] = {}
 _connecting = threading.Lock()
 
 T = TypeVar("T")
+Confirm = Callable[[bool], None]  # raises unless a lock is held; it is told whether a file is at stake
 
 
 def locate(uri: str) -> tuple[Any, str]:
@@ -34,12 +35,6 @@ def locate(uri: str) -> tuple[Any, str]:
         if identity not in _clients:
             _clients[identity] = with_retries(uri, partial(_connect, scheme, name))
         return _clients[identity], key
-
-
-def writable(uri: str) -> tuple[Any, str]:
-    if not uri.startswith("gs://"):
-        raise InputError(f"{uri}: s3:// is for input only; write to a local folder or to gs://")
-    return locate(uri)
 
 
 def stat(uri: str) -> tuple[FileInfo, str] | None:
@@ -79,23 +74,46 @@ def read_span(uri: str, version: str, start: int, end: int) -> bytes:
         raise StoreError(f"{uri}: was replaced or deleted while it was read; repeat the command") from None
 
 
-def write_bytes(uri: str, data: bytes | memoryview) -> None:
-    bucket, key = writable(uri)
-    _required(uri, "bucket", partial(bucket.write, key, bytes(data)))
+def write_bytes(uri: str, data: bytes | memoryview, confirm: Confirm | None = None) -> None:
+    bucket, key = locate(uri)
+    write = partial(bucket.write, key, bytes(data))
+    if confirm:
+        _fenced(uri, write, confirm)
+    else:
+        _required(uri, "bucket", write)
 
 
 @contextmanager
 def staged(uri: str) -> Iterator[str]:
-    bucket, key = writable(uri)
+    bucket, key = locate(uri)
     with tempfile.TemporaryDirectory(prefix="heliobeam-") as folder, disk.explained(folder):
         yield (path := os.path.join(folder, "staged"))
         _required(uri, "bucket", partial(bucket.upload, key, path))
 
 
-def delete(uri: str) -> None:
-    bucket, key = writable(uri)
+def delete(uri: str, confirm: Confirm | None = None) -> None:
+    bucket, key = locate(uri)
+
+    if confirm:
+        _fenced(uri, lambda version: version == ABSENT or bucket.delete(key, version), confirm)
+        return
     with suppress(RequestFailed):
         with_retries(uri, lambda: bucket.delete(key), (MISSING,))
+
+
+def _fenced(uri: str, change: Callable[[str], object], confirm: Confirm) -> None:
+    """Note an object's version, confirm the lock, and change only that version.
+
+    However long the writer sleeps between these, it can't undo the work of the lock's next holder: either
+    that came before the confirmation, which then fails, or it gave the object another version.
+    """
+    for _ in range(ATTEMPTS):
+        version = found[1] if (found := stat(uri)) else ABSENT
+        confirm(version != ABSENT)
+        with suppress(RequestFailed):  # an answer was lost, or another worker of this job came between
+            with_retries(uri, partial(change, version), (MISSING, CHANGED))
+            return
+    raise StoreError(f"{uri}: changed {ATTEMPTS} times while it was written; is another program at it?")
 
 
 def listing(prefix: str, shallow: bool = False, hint: str | None = None) -> tuple[list[FileInfo], list[str]]:

@@ -75,7 +75,6 @@ class GcsBucket:
         return Page(files, [f"gs://{self._name}/{key}" for key in listing.prefixes], listing.next_page_token)
 
     def write(self, key: str, data: bytes, version: str | None = None) -> str:
-        """The new version. With a `version` ("0": there is no object), status 412 if it has another."""
         blob = self._bucket.blob(key)
         with self._translated():
             blob.upload_from_string(
@@ -84,7 +83,7 @@ class GcsBucket:
         return str(blob.generation)
 
     def upload(self, key: str, path: str) -> None:
-        """In parts, each of which the library retries by itself, so that a fault doesn't cost the whole."""
+        """The library retries each part by itself."""
         with self._translated():
             self._bucket.blob(key, chunk_size=_PART).upload_from_filename(path, checksum="crc32c")
 

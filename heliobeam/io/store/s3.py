@@ -1,4 +1,4 @@
-"""Amazon S3, and stores that speak its protocol, through boto3. For reading only."""
+"""Amazon S3, and stores that speak its protocol, through boto3."""
 
 import os
 import re
@@ -8,13 +8,15 @@ from typing import Any
 
 import boto3
 import urllib3
+from boto3.s3.transfer import TransferConfig, create_transfer_manager
 from botocore import UNSIGNED, exceptions
 from botocore.config import Config
 
-from heliobeam.io.store.base import FileInfo, Page, RequestFailed
+from heliobeam.io.store.base import ABSENT, FileInfo, Page, RequestFailed
 
 CONNECTIONS = 64
 NOAA_REGION = "us-east-1"
+_LOST_RACE = ("NoSuchKey", "ConditionalRequestConflict")  # other answers to a condition that did not hold
 _BROKEN = (
     exceptions.ConnectionError,
     exceptions.HTTPClientError,
@@ -59,6 +61,19 @@ class S3Bucket:
             answer.get("NextContinuationToken"),
         )
 
+    def write(self, key: str, data: bytes, version: str | None = None) -> str:
+        condition = {"IfNoneMatch": "*"} if version == ABSENT else _given(IfMatch=version)
+        with _translated(conditional=bool(condition)):
+            return self._client.put_object(Bucket=self._name, Key=key, Body=data, **condition)["ETag"]
+
+    def upload(self, key: str, path: str) -> None:
+        with _translated(), create_transfer_manager(self._client, TransferConfig()) as transfers:
+            transfers.upload(path, self._name, key).result()  # `upload_file` would hide a failure's status
+
+    def delete(self, key: str, version: str | None = None) -> None:
+        with _translated(conditional=version is not None):
+            self._client.delete_object(Bucket=self._name, Key=key, **_given(IfMatch=version))
+
     def _uri(self, key: str) -> str:
         return f"s3://{self._name}/{key}"
 
@@ -80,11 +95,13 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 @contextmanager
-def _translated() -> Iterator[None]:
+def _translated(conditional: bool = False) -> Iterator[None]:
     try:
         yield
     except exceptions.ClientError as error:
         status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+        if conditional and error.response["Error"].get("Code") in _LOST_RACE:
+            status = 412
         reason = "access denied (check your AWS credentials)" if status in (401, 403) else None
         raise RequestFailed(
             status, reason or f"S3 answers {status} {error.response['Error']['Code']}"

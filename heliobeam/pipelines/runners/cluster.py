@@ -1,6 +1,7 @@
 """Running a pipeline outside this process: on Dataflow, Flink, or any other runner with a job service.
 
-That takes submitting the job, getting heliobeam to its workers, and reading their errors back from text.
+That takes submitting the job, getting heliobeam and the lock to its workers, and reading their errors
+back from text.
 """
 
 import base64
@@ -28,6 +29,7 @@ from apache_beam.options.pipeline_options import (
     StandardOptions,
     WorkerOptions,
 )
+from apache_beam.pipeline import AppliedPTransform, PipelineVisitor
 from apache_beam.portability.api import beam_fn_api_pb2_grpc, beam_job_api_pb2, beam_job_api_pb2_grpc
 from apache_beam.runners.runner import PipelineState
 from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
@@ -41,6 +43,7 @@ STEP_NAME = re.compile(r" \[while running '.*?'\]")  # which Beam appends to an 
 _EXCEPTION = re.compile(r"^(?:Caused by: )?([\w.]+(?:Error|Exception)\b.*)", re.M)
 _MESSAGE = r".+(?:\n(?!During |The above |\s|\w[\w.]*: ).+)?"  # one line or two
 _LONGEST_CAUSE = 300
+_TEMPLATE_TERM = 900.0  # seconds for which its lock lasts: enough for workers to start, or to be replaced
 _PACKAGE = Path(__file__).parents[2]
 _WHEEL = "Wheel-Version: 1.0\nGenerator: heliobeam\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 
@@ -94,17 +97,19 @@ def save_template(build: Build, options: PipelineOptions) -> None:
             "--template_location saves one graph, and a batch command runs several: "
             "use deploy/dataflow/batch.sh"
         )
-    with _submitted(build, options):
-        pass
+    with _submitted(build, options, _TEMPLATE_TERM):
+        store.leave_locks()
 
 
 @contextmanager
-def _submitted(build: Build, options: PipelineOptions) -> Iterator[Any]:
+def _submitted(build: Build, options: PipelineOptions, lock_term: float | None = None) -> Iterator[Any]:
     check_reachable(options, store.locked_folders())
+    workers_elsewhere = options.view_as(PortableOptions).environment_type != "LOOPBACK"
     with tempfile.TemporaryDirectory(prefix="heliobeam-") as scratch, _loopback_workers(options):
         _ship_package(options, scratch)
         pipeline = _new_pipeline(options)
         build(pipeline)
+        pipeline.visit(_GiveLocks(store.share_locks(workers_elsewhere, lock_term)))
         try:
             yield pipeline.run()
         except HeliobeamError:
@@ -113,6 +118,17 @@ def _submitted(build: Build, options: PipelineOptions) -> Iterator[Any]:
             raise _no_server(options.view_as(PortableOptions).job_endpoint) from None
         except Exception as error:
             raise remote_error(error, _runner(options)) from error
+
+
+class _GiveLocks(PipelineVisitor):
+    """Puts the output's lock into every DoFn, so that any worker that runs one holds the lock."""
+
+    def __init__(self, locks: list[store.LockShare]) -> None:
+        self._locks = locks
+
+    def visit_transform(self, node: AppliedPTransform) -> None:
+        if isinstance(node.transform, beam.ParDo):
+            node.transform.fn.heliobeam_locks = self._locks
 
 
 def _new_pipeline(options: PipelineOptions) -> beam.Pipeline:

@@ -150,8 +150,6 @@ def test_a_mistyped_bucket_is_named(server):
 
 def test_only_known_stores_are_used(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(InputError, match="s3:// is for input only"), store.locked("s3://bucket/out"):
-        pass
     with pytest.raises(InputError, match="only local paths, gs:// and s3://"):
         store.expand("ftp://localhost/x.nc")
     with pytest.raises(InputError, match="only local paths, gs:// and s3://"):

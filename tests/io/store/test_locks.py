@@ -1,12 +1,12 @@
-import copy
 import errno
 import json
+import pickle
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
@@ -27,21 +27,66 @@ ELSEWHERE = json.dumps(
 ).encode()
 
 
-@pytest.fixture(params=["disk", "bucket"])
+SUBMIT = """
+import pickle, sys
+from heliobeam.io import store
+store.locks.TERM = 0.6
+with store.locked(sys.argv[1]):
+    print(pickle.dumps(store.share_locks(outlives=True)).hex(), flush=True)
+    sys.stdin.read()
+"""
+WORK = """
+import pickle, sys
+from heliobeam.io import store
+store.locks.TERM = 0.6
+locks = pickle.loads(bytes.fromhex(sys.argv[2]))
+print(flush=True)
+for line in sys.stdin:
+    try:
+        store.write_bytes(sys.argv[1] + "/x", line.strip().encode())
+        print("written", flush=True)
+    except store.locks.StoreError as error:
+        print(error, flush=True)
+"""
+
+
+@pytest.fixture(params=["disk", "gcs", "writable_s3"])
 def folder(request, tmp_path):
-    return (
-        f"{tmp_path}/a/out"
-        if request.param == "disk"
-        else request.getfixturevalue("gcs").bucket("b") + "/out"
-    )
+    if request.param == "disk":
+        return f"{tmp_path}/a/out"
+    return request.getfixturevalue(request.param).bucket("bkt") + "/out"
+
+
+@pytest.fixture(params=["gcs", "writable_s3"])
+def server(request):
+    return request.getfixturevalue(request.param)
 
 
 @contextmanager
-def other_process(folder):
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", HOLD, folder], **pipes) as process:
-        assert process.stdout.readline()
+def other_process(*arguments, script=HOLD):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script, *arguments], **pipes) as process:
+        process.first_line = process.stdout.readline()
+        assert process.first_line
         yield process
+
+
+def ask_to_write(worker, text):
+    print(text, file=worker.stdin, flush=True)
+    return worker.stdout.readline().strip()
+
+
+@contextmanager
+def as_worker(folder):
+    """This process, as a worker of a job whose submitter has gone."""
+    with store.locked(folder):
+        shares = pickle.dumps(store.share_locks(outlives=True, term=900))
+        store.leave_locks()
+    held = pickle.loads(shares)
+    yield held[0].joined, shares
+    held[0].joined.leave()
+    held[0].joined.release()
+    locks._joined.clear()
 
 
 def take(folder):
@@ -122,7 +167,7 @@ def test_a_holder_that_lost_its_lease_writes_no_more_and_leaves_the_new_lock(gcs
 
 def test_a_lease_survives_writes_whose_answers_are_lost(gcs, monkeypatch):
     monkeypatch.setattr(locks, "TERM", 20)
-    monkeypatch.setattr(locks.Lease, "confirm", lambda self: self._renew(0))
+    monkeypatch.setattr(locks.Lease, "confirm", lambda self, _: self.keep())
     gcs.proxy.fail(0.3, ["answer lost"])
     for _ in range(8):
         take(gcs.bucket("b") + "/out")
@@ -135,17 +180,78 @@ def test_output_to_a_bucket_that_is_not_there_fails_before_any_work(gcs):
         take("gs://nowhere/out")
 
 
-def test_a_job_keeps_the_lock_after_its_launcher_has_gone_until_it_stops_renewing(gcs, monkeypatch):
+@pytest.mark.slow
+def test_a_job_keeps_the_lock_when_its_submitter_is_killed(folder, monkeypatch):
     monkeypatch.setattr(locks, "TERM", 20)
+    with (
+        other_process(folder, script=SUBMIT) as submitter,
+        other_process(folder, submitter.first_line, script=WORK) as worker,
+    ):
+        submitter.kill()
+        submitter.wait()
+        with pytest.raises(HeliobeamError, match=rf"writing here \(a job of process {submitter.pid} on"):
+            take(folder)
+        assert ask_to_write(worker, "the job's") == "written"
+    monkeypatch.setattr(locks, "TERM", 0.3)
+    take(folder)
+    assert store.read_bytes(f"{folder}/x") == b"mine"
+
+
+@pytest.mark.slow
+def test_a_worker_writes_nothing_once_its_job_has_given_up_the_lock(folder):
+    with store.locked(folder), ExitStack() as stack:
+        shares = pickle.dumps(store.share_locks(outlives=True))
+        worker = stack.enter_context(other_process(folder, shares.hex(), script=WORK))
+        assert ask_to_write(worker, "early") == "written"
+        stack = stack.pop_all()
+    with stack:
+        take(folder)
+        assert "so this one stops" in ask_to_write(worker, "late")
+    assert store.read_bytes(f"{folder}/x") == b"mine"
+    with pytest.raises(StoreError, match="so this one stops"):
+        pickle.loads(shares)
+
+
+@pytest.mark.parametrize("before", [None, b"old"])
+def test_a_writer_that_sleeps_after_confirming_its_lease_overwrites_nothing(server, before, monkeypatch):
+    folder, confirm = server.bucket("bkt") + "/out", locks.Lease.confirm
+
+    def overtaken(lease, replacing):
+        confirm(lease, replacing)
+        server.put(f"{folder}/.lock", ELSEWHERE)
+        server.put(f"{folder}/x", b"newer")
+
+    if before:
+        server.put(f"{folder}/x", before)
+    with store.locked(folder):
+        monkeypatch.setattr(locks.Lease, "confirm", overtaken)
+        with pytest.raises(StoreError, match="another job took over its lock"):
+            store.write_bytes(f"{folder}/x", b"stale")
+        with pytest.raises(StoreError, match="another job took over its lock"):
+            store.delete(f"{folder}/x")
+    assert store.read_bytes(f"{folder}/x") == b"newer"
+
+
+def test_a_worker_that_was_cut_off_stops_until_the_runner_gives_it_new_work(gcs):
+    with as_worker(folder := gcs.bucket("b") + "/out") as (lease, shares):
+        store.write_bytes(f"{folder}/x", b"first")
+        lease._seen_at -= locks.CUT_OFF + 1
+        for _ in range(2):
+            with pytest.raises(StoreError, match="was cut off"):
+                store.write_bytes(f"{folder}/x", b"stale")
+        assert gcs.get(f"{folder}/x") == b"first"
+        pickle.loads(shares)
+        store.write_bytes(f"{folder}/x", b"second")
+    assert gcs.get(f"{folder}/x") == b"second"
+
+
+def test_a_template_s_job_has_the_lock_before_any_worker_starts_and_no_longer_than_its_dofns_live(gcs):
     with store.locked(folder := gcs.bucket("b") + "/out"):
-        heir = store.heir(folder, term=900)
-        workers = [copy.copy(heir) for _ in range(3)]
-        heir.renew()
-    workers[0].renew()
+        shares = pickle.dumps(store.share_locks(outlives=True, term=900))
+        store.leave_locks()
     with pytest.raises(HeliobeamError, match=r"a stream from a template; .* lapses in 15 min"):
         take(folder)
-
-    workers[1].term = -1  # as if it had then been cancelled
-    workers[1].renew()
-    with store.locked(folder), pytest.raises(StoreError, match="another job took over"):
-        workers[2].renew()
+    dofn = pickle.loads(shares)
+    assert locks.covering(f"{folder}/x") is dofn[0].joined is not None
+    del dofn
+    assert locks.covering(f"{folder}/x") is None
