@@ -19,6 +19,7 @@ class Flag(IntFlag):
     ASSIMILATED = 1024
     NOT_ASSIMILATED = 2048
     FILLED = 4096
+    ADAPTED = 8192
 
     # pandas would take an iterable member for a list, and refuse `rows["flags"] & Flag.SNOW`.
     __iter__ = None  # type: ignore[assignment]
