@@ -96,7 +96,9 @@ class Estimator:
         if ending == Ending.COMMIT:
             yield TileOutput(self._key, checkpoint=self.state().copy())
         if ending != Ending.CONTINUE and given:
-            yield TileOutput(self._key, progress=TileProgress(given[-1].hour + 1, ending))
+            times = (scans.hour * 3600 + int(second) for scans in given for second in scans.image_seconds)
+            progress = TileProgress(given[-1].hour + 1, ending, max(times, default=0))
+            yield TileOutput(self._key, progress=progress)
 
     def _try(self, hours: list[Scans], ending: Ending) -> Iterator[TileOutput]:
         """Work through hours that may yet gain scans, on a copy of the state."""

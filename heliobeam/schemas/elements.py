@@ -286,6 +286,7 @@ class TileProgress(NamedTuple):
 
     end: int  # the task's
     ending: Ending
+    newest: int = 0  # the time of its newest scan, in seconds since 1970
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,8 +32,8 @@ _MOST_IN_HAND = 24  # outputs waiting for a thread
 class EstimateIrradianceInto(EstimateIrradiance):
     """EstimateIrradiance with a folder as both its first state and its sink.
 
-    On a live feed it gives (tile, end hour, Ending as an int) once all that a task made is written. Rows
-    before `new_from` are being written again, and are not counted.
+    On a live feed it gives (tile, end hour, Ending, newest scan's time) once all that a task made is
+    written. Rows before `new_from` are being written again, and are not counted.
     """
 
     def __init__(self, folder: str, new_from: int, keep_images: bool, **atmosphere: Any) -> None:
@@ -49,7 +49,7 @@ class EstimateIrradianceInto(EstimateIrradiance):
             outputs = outputs | "CountGaps" >> beam.Map(_count_gaps, self._new_from)
         writer = _WriteBehind if scans.is_bounded else _WriteAtOnce
         return outputs | "Write" >> beam.ParDo(writer(self._folder, tiling)).with_output_types(
-            tuple[int, int, int]
+            tuple[int, int, int, int]
         )
 
 
@@ -102,9 +102,9 @@ class _WriteAtOnce(beam.DoFn):
         self._write(output)
         return self._progress(output)
 
-    def _progress(self, output: TileOutput) -> Iterator[tuple[int, int, int]]:
+    def _progress(self, output: TileOutput) -> Iterator[tuple[int, int, int, int]]:
         if output.progress:
-            yield output.tile, output.progress.end, int(output.progress.ending)
+            yield output.tile, output.progress.end, int(output.progress.ending), output.progress.newest
 
     def _write(self, output: TileOutput) -> None:
         for table, block in output.tables.items():
