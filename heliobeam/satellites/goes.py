@@ -105,7 +105,7 @@ _WHOLE_NAME = re.compile(r"(?:g|goes)?[-_ ]?(\d\d?)", re.IGNORECASE)
 _BUCKET_KEY = re.compile(
     r"(?P<folder>.*/[A-Z]+-L[12]b?-\w+)/(?P<hour>20\d\d/[0-3]\d\d/[0-2]\d)/OR_[^/]*_G(?P<number>\d\d)_s[^/]*"
 )
-_IMAGE_FOLDER = re.compile(r"/ABI-(?:L1b-Rad|L2-CMIP)[CFM]$")
+_IMAGE_FOLDER = re.compile(r"/ABI-(?:L1b-Rad|L2-M?CMIP)[CFM]$")
 
 
 def short_name(text: str, whole: bool) -> str:
@@ -129,7 +129,7 @@ def parse_bucket_key(uri: str) -> tuple[str | None, int, int] | None:
 def rank_of_folder(folder: str, number: int, region: Region | None) -> tuple[int, str]:
     """Lowest for the best of a satellite's products: the CONUS sector if it shows the region, else the disk.
 
-    Radiances come before their L2 copy.
+    Radiances come before their L2 copy, and that before the one with all bands in a file.
     """
     services = [service for one in INSTRUMENTS if one.name == f"G{number:02d}" for service in one.archives]
     in_sector = all(SECTOR in service.archive.products(region) for service in services)

@@ -311,3 +311,4 @@ class Step:
     open_hour: int  # no later task starts before it
     due: float = 0.0  # when to take the next step, in seconds since 1970
     tasks: tuple[Task, ...] = ()
+    newest: float | None = None  # the time of the feed's latest scan

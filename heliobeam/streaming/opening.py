@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,13 +51,21 @@ class Opening:
         region = choose_region(**self.area, table_format=watch.reading.table_format)
         if watch.public_archive:
             return self._on_archive(watch.public_archive, region)
-        poller = FeedPoller(watch, None, self._earliest, Feeds(watch, region), InputLog(watch.output))
+        with closing(Feeds(watch, region)) as feeds:
+            return self._on_feed(
+                FeedPoller(watch, None, self._earliest, feeds, InputLog(watch.output)), region
+            )
+
+    def _on_feed(self, poller: FeedPoller, region: Region | None) -> Beginning | None:
+        watch = self.watch
         switch = StopSwitch(watch.output)
         cursor, began = Cursor(self._earliest, HourCloser.starting(0, watch.lateness, 0)), time.time()
         while True:
             now, stopping = time.time(), switch.is_set()
             poll, scans = poller.poll(cursor, now), poller.pending.scans
             overdue = region is not None and self._can_wait_no_longer(began, now)
+            if overdue and region and watch.start is not None and not poll.is_complete:
+                return self._at(region, self._earliest, watch.start)  # it may yet give the days of warm-up
             if scans and (overdue or self._shows_first_hour(scans, poll, cursor.closer)):
                 return self._on_scans(scans, poll, cursor)
             if overdue and region and watch.start is not None:

@@ -7,6 +7,7 @@
 import logging
 import math
 import time
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,15 +18,19 @@ from heliobeam.io.imagery import decoding
 from heliobeam.io.imagery.catalog import MOST_FILES, plan_tasks, survey
 from heliobeam.io.imagery.formats import reader_of
 from heliobeam.io.model_inputs import LATE_SNOW
+from heliobeam.io.output.folder import is_output, read_manifest
 from heliobeam.io.snow import snow_entries
 from heliobeam.schemas.elements import FINISHED, Ending, Entry, Rejection, Step, Task
 from heliobeam.schemas.errors import InputError, StoreError
 from heliobeam.schemas.region import Region
-from heliobeam.streaming.closing import HOUR, Cursor, StopSwitch
+from heliobeam.schemas.time import parse_hour
+from heliobeam.science.gridding.scans import is_night
+from heliobeam.streaming.closing import HOUR, Cursor, HourCloser, StopSwitch
 from heliobeam.streaming.input_log import InputLog
 from heliobeam.streaming.pending import PATIENCE, PendingFiles
 from heliobeam.streaming.watch import Feeds, Watch
 
+_SILENCE = 1800.0  # seconds of daylight with no scan that draw a warning, unless the feed is slower by habit
 _LOG = logging.getLogger("heliobeam")
 
 
@@ -37,13 +42,16 @@ class Poll:
     has_scans: bool = False  # new ones
     is_idle: bool = False
     is_behind: bool = False  # an archive has more than was listed
+    is_complete: bool = False  # the feed is known to hold nothing more from before its last file came
 
 
 class FeedPoller:
     def __init__(self, watch: Watch, region: Region | None, begin: int, feeds: Feeds, log: InputLog) -> None:
         self._watch, self._feeds, self._log = watch, feeds, log
         self.pending = PendingFiles(watch, region, begin, log)
-        self._is_unreachable = False
+        self._region, self._is_unreachable, self._warned_after = region, False, 0.0
+        self._closable: deque[tuple[int, float]] = deque()  # hours, and when the feed's time passed them
+        self._closed = 0
 
     def poll(self, cursor: Cursor, now: float) -> Poll:
         """Poll, and bring the cursor's clocks up to date. No hour closes while the feed can't be seen."""
@@ -73,11 +81,36 @@ class FeedPoller:
         is_behind = -math.inf < listing.vouched_until < now - HOUR
         if times or is_behind or listing.backlog or (changes.any_file and not is_first):
             cursor.active_at = now
-        is_idle = not is_behind and self._watch.is_idle(cursor.active_at, now)
+        is_complete = not is_behind and listing.complete_at >= cursor.active_at
+        is_idle = is_complete and self._watch.is_idle(cursor.active_at, now)
         self._log.set_aside(changes.rejections + self.pending.give_up(math.inf if is_idle else now))
         vouched = int(max(listing.vouched_until - self._watch.lateness, 0) // HOUR)
-        closed = min(max(closer.closed_until(now), vouched), self.pending.held_from(now))
-        return Poll(int(closed), bool(changes.times), is_idle, is_behind)
+        closed = vouched if is_behind else max(closer.closed_until(now), vouched)
+        closed = int(min(self._proven(closed, listing.complete_at), self.pending.held_from(now)))
+        self._warn_of_silence(closer, now)
+        return Poll(closed, bool(changes.times), is_idle, is_behind, is_complete)
+
+    def _proven(self, closed: int, complete_at: float) -> int:
+        """An hour closes once the feed has delivered all that it held when the hour's time was up."""
+        if closed > (self._closable[-1][0] if self._closable else self._closed):
+            self._closable.append((closed, time.time()))
+        while self._closable and self._closable[0][1] <= complete_at:
+            self._closed = self._closable.popleft()[0]
+        return min(closed, self._closed)
+
+    def _warn_of_silence(self, closer: HourCloser, now: float) -> None:
+        """Once for each silence. A feed may have no scans by night, so only daylight counts."""
+        silent_for = now - closer.newest_at
+        if self._region is None or silent_for < _SILENCE or self._warned_after == closer.newest_at:
+            return
+        gaps = np.diff(np.unique([entry.time for entry in self.pending.recent]))
+        habit = min(float(np.median(gaps)), HOUR) if gaps.size else 0  # a longer gap is a night
+        patience = max(_SILENCE, self._watch.lateness, 2 * habit)
+        times = np.linspace(now - patience - HOUR / 2, now, 8)  # a feed's first scan waits for some sun
+        if silent_for >= patience and not is_night(self._region, times, 0).any():
+            self._warned_after = closer.newest_at
+            names = ", ".join(self._watch.names)
+            _LOG.warning("%s: no new scan for %.0f min, in daylight; is it down?", names, silent_for / 60)
 
 
 class SnowFeed:
@@ -126,6 +159,7 @@ class FeedScheduler:
     previews: bool = False  # whether each new image is wanted at once
     read_ahead: Region | None = None  # cells to decode as files come, if DecodeTasks runs in this process
     _reached: int | None = None  # the open hour after this copy's last step
+    _last_cursor: str = ""  # from which that step began
     _closed: int = 0
 
     @cached_property
@@ -141,8 +175,9 @@ class FeedScheduler:
         return SnowFeed(self.watch, self.region, self.begin, self._log)
 
     def step(self, text: str) -> Step:
-        cursor, switch = Cursor.decode(text), StopSwitch(self.watch.output)
-        if cursor.open_hour != self._reached:  # a retry, or another worker took the last step
+        cursor, switch = self._resumed(Cursor.decode(text)), StopSwitch(self.watch.output)
+        is_retry, self._last_cursor = text == self._last_cursor, text
+        if is_retry or cursor.open_hour != self._reached:  # or another worker took the last step
             self._poller, self._closed = (
                 FeedPoller(self.watch, self.region, self.begin, self._feeds, self._log),
                 0,
@@ -150,7 +185,7 @@ class FeedScheduler:
         switch.sleep_until(cursor.due)
         now, stopping, catching_up = time.time(), switch.is_set(), self._closed > cursor.open_hour
         if stopping and catching_up:
-            return Step(FINISHED, cursor.open_hour)
+            return self._step_to(cursor, [], finished=True)
         poll = Poll(self._closed) if catching_up else self._poller.poll(cursor, now)
         more_to_read = self._read_ahead(cursor, poll) if self.read_ahead and not catching_up else False
         tasks, finished = self._tasks(cursor, poll, stopping, now)
@@ -159,7 +194,21 @@ class FeedScheduler:
         self._reached = cursor.open_hour
         hurry = more_to_read or catching_up or poll.is_behind or self._closed > cursor.open_hour
         cursor.due = now if hurry else self.watch.next_poll(cursor.active_at, now, cursor.closer.held_until)
-        return Step(FINISHED if finished else cursor.encode(), cursor.open_hour, cursor.due, tuple(tasks))
+        return self._step_to(cursor, tasks, finished)
+
+    def _resumed(self, cursor: Cursor) -> Cursor:
+        """A runner may restart a job from its first cursor. It then goes on where the folder has got to."""
+        folder = self.watch.output
+        if cursor.due or folder is None or not is_output(folder):
+            return cursor
+        reached = parse_hour(read_manifest(folder).progress["next_hour"])
+        return Cursor.starting(reached, self.watch.lateness) if reached > cursor.open_hour else cursor
+
+    def _step_to(self, cursor: Cursor, tasks: list[Task], finished: bool) -> Step:
+        if finished:
+            self._feeds.close()
+        text = FINISHED if finished else cursor.encode()
+        return Step(text, cursor.open_hour, cursor.due, tuple(tasks), cursor.closer.newest)
 
     def _without_folder(self, tasks: list[Task], finished: bool, open_hour: int) -> list[Task]:
         """Each task gives its hours at once, the last says that it is the last, and rejections ride along."""
@@ -229,7 +278,8 @@ class FeedScheduler:
         """The hour until which `run` would take the feed as whole, and the end of its data.
 
         Hours in which a scan may yet be awaited stay open for the next start: those within the lateness by
-        the clock, and, unless the feed has run dry, all of them if the last scans have a gap.
+        the clock, and, unless the feed has run dry, all of them if the last scans have a gap or the feed
+        may hold more.
         """
         recent = self._poller.pending.recent
         try:
@@ -239,7 +289,8 @@ class FeedScheduler:
             found = None
         if found is None:
             return 0, max((entry.end for entry in recent), default=0)
-        if not poll.is_idle and self._poller.pending.misses_scans(max(open_hour, poll.closed_until)):
+        since = max(open_hour, poll.closed_until)
+        if not poll.is_idle and (not poll.is_complete or self._poller.pending.misses_scans(since)):
             return 0, found.end_hour
         by_clock = int((now - self.watch.lateness) // HOUR)
         return int(min(found.whole_until, by_clock, self._poller.pending.held_from(now))), found.end_hour

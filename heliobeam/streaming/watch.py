@@ -93,12 +93,19 @@ class Feeds:
         files = {file.uri: file for part in parts for file in part.files}
         vouched = [part.vouched_until for part in parts if part.vouched_until > -math.inf]
         return Listing(
-            list(files.values()), min(vouched, default=-math.inf), any(part.backlog for part in parts)
+            list(files.values()),
+            min(vouched, default=-math.inf),
+            any(part.backlog for part in parts),
+            min(part.complete_at for part in parts),
         )
 
     def release(self, wanted: frozenset[str], open_hour: int) -> None:
         for feed in self._feeds:
             feed.release(wanted, open_hour)
+
+    def close(self) -> None:
+        for feed in self._feeds:
+            feed.close()
 
 
 def _holds_frames(folder: str) -> bool:

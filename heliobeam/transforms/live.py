@@ -11,6 +11,7 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from heliobeam.schemas.elements import FINISHED, Step, Task
+from heliobeam.transforms.counters import gauge
 
 
 class Source(Protocol):
@@ -38,10 +39,14 @@ def _first_cursor(_impulse: bytes, cursor: str) -> str:
 
 
 class _CursorTracker(RestrictionTracker):
-    """The restriction is all that follows a cursor. It can be put off, but never shared out."""
+    """The restriction is all that follows a cursor. It can be put off, but never shared out.
+
+    A step is claimed before it is taken, and the cursor that it led to is claimed after. Only then can the
+    runner split: sooner, the rest would begin where this step did, and a slow step would repeat for ever.
+    """
 
     def __init__(self, cursor: str) -> None:
-        self._cursor = cursor
+        self._cursor, self._claims = cursor, 0
 
     def current_restriction(self) -> str:
         return self._cursor
@@ -49,11 +54,11 @@ class _CursorTracker(RestrictionTracker):
     def try_claim(self, position: str) -> bool:
         if self._cursor == FINISHED:
             return False
-        self._cursor = position
+        self._cursor, self._claims = position, self._claims + 1
         return True
 
     def try_split(self, fraction_of_remainder: float) -> tuple[str, str] | None:
-        if fraction_of_remainder > 0 or self._cursor == FINISHED:
+        if fraction_of_remainder > 0 or self._claims < 2 or self._cursor == FINISHED:
             return None
         rest, self._cursor = self._cursor, FINISHED
         return FINISHED, rest
@@ -96,14 +101,15 @@ class _Poll(beam.DoFn):
 
     @beam.DoFn.unbounded_per_element()
     def process(self, _first: str, tracker: Any = _CURSOR, watermark: Any = _WATERMARK) -> Iterator[Any]:
-        if (cursor := tracker.current_restriction()) == FINISHED:
+        if not tracker.try_claim(cursor := tracker.current_restriction()):
             return
         step = self.source.step(cursor)
-        if not tracker.try_claim(step.cursor):
-            return
+        gauge("last_closed_hour", (step.open_hour - 1) * 3600)
+        if step.newest is not None:
+            gauge("feed_lag_seconds", time.time() - step.newest)
         for task in step.tasks:
             yield TimestampedValue(task, task.start * 3600)
         # The last closed hour is still to come out of EstimateIrradiance, since its DNI needs the next.
         watermark.set_watermark(Timestamp((step.open_hour - 1) * 3600))
-        if step.cursor != FINISHED:
+        if tracker.try_claim(step.cursor) and step.cursor != FINISHED:
             tracker.defer_remainder(Duration(max(step.due - time.time(), 0)))

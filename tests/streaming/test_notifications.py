@@ -1,18 +1,26 @@
 """Google's Pub/Sub and Cloud Storage clients, against servers on loopback."""
 
+import random
+import time
+from contextlib import closing
 from dataclasses import replace
 
 import grpc
 import pytest
 
 import heliobeam
+from heliobeam.io.imagery.base import Reading
 from heliobeam.io.output.folder import write_manifest
 from heliobeam.satellites import BandChoice
 from heliobeam.schemas.errors import InputError, StoreError
 from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.region import Sites
 from heliobeam.schemas.time import label
+from heliobeam.streaming.closing import Cursor, HourCloser
+from heliobeam.streaming.input_log import InputLog
 from heliobeam.streaming.notifications import NotifiedObjects
+from heliobeam.streaming.poller import FeedPoller
+from heliobeam.streaming.watch import Feeds, Watch
 from tests.support.archive import BUCKET, assert_same_rows, publish
 from tests.support.live import AREA, LATENESS, deliver, hour_of, reasons, shuffled, streaming
 
@@ -30,7 +38,12 @@ def new_feed(server, tmp_path):
 
 
 def uris(feed, hour=None):
-    return sorted(file.uri for file in feed.listing(hour).files)
+    """What the feed holds, once it says that it has delivered all that was published by now."""
+    asked, deadline = time.time(), time.monotonic() + 60
+    with closing(feed):
+        while (listing := feed.listing(hour)).complete_at < asked:
+            assert time.monotonic() < deadline
+    return sorted(file.uri for file in listing.files)
 
 
 @pytest.mark.usefixtures("no_settling")
@@ -51,17 +64,56 @@ def test_notifications_across_a_restart_give_the_rows_of_run(server, gcs, archiv
     assert not [reason for reason in reasons(tmp_path).values() if "late" in reason]
 
 
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
+@pytest.mark.usefixtures("no_settling")
+def test_slow_short_empty_repeated_and_failing_pulls_lose_no_file(
+    server, gcs, archive, expected, tmp_path, seed
+):
+    server.dice, server.page = random.Random(seed), 6
+    for file in archive.files:
+        server.announce(gcs.put(f"gs://feed/{file.name}", file.read_bytes()))
+    heliobeam.stream(
+        output=tmp_path, subscription=server.name, idle_exit=0, poll=0.05, snow=archive.snow, **AREA
+    )
+    assert_same_rows(tmp_path, expected)
+    assert not [reason for reason in reasons(tmp_path).values() if "late" in reason]
+    assert {"slow", "short", "empty", "refused", "answer lost", "repeated"} <= server.mishaps.keys()
+
+
+def test_the_clock_closes_no_hour_whose_messages_a_slow_pull_has_yet_to_bring(server, gcs, archive, tmp_path):
+    """The hours were up long ago, and each pull takes several polls."""
+    files = [file for file in archive.files if hour_of(file) == hour_of(archive.files[4])]
+    hour, server.delay = hour_of(files[0]), 0.35
+    for file in files:
+        server.announce(gcs.put(f"gs://feed/{file.name}", file.read_bytes()))
+    watch = Watch(output=str(tmp_path), sources=(), subscription=server.name, reading=Reading(), lateness=0)
+    cursor = Cursor(hour, HourCloser.starting(hour, 0, hour * 3600))
+    with closing(Feeds(watch, UTAH)) as feeds:
+        poller, polls = FeedPoller(watch, UTAH, hour, feeds, InputLog(None)), 0
+        while poller.poll(cursor, (hour + 2 + polls) * 3600).closed_until <= hour:
+            polls += 1
+    assert len(poller.pending.to_read(hour, hour + 1)) == len(files) == 2
+
+
+def test_a_pull_that_times_out_shows_nothing_unless_the_service_answers_another_call(server, new_feed):
+    feed, asked = new_feed(), time.time()
+    feed.listing(None)
+    server.refusals["GetSubscription"] = [grpc.StatusCode.DEADLINE_EXCEEDED] * 3
+    while server.refusals["GetSubscription"]:
+        assert feed.listing(None).complete_at < asked
+    assert uris(feed) == []
+
+
 def test_a_message_is_acknowledged_only_once_it_is_in_the_journal(server, gcs, new_feed, tmp_path):
-    server.lease_seconds = 0
     server.announce(uri := gcs.put("gs://feed/a.csv", b"1"))
     (tmp_path / "state").write_text("in the way")
     with pytest.raises(InputError):
-        new_feed().listing(None)
+        uris(new_feed())
     assert server.unacknowledged
     (tmp_path / "state").unlink()
-    server.refusals["Acknowledge"] = [grpc.StatusCode.UNAVAILABLE]
+    server.refusals["Acknowledge"] = [grpc.StatusCode.FAILED_PRECONDITION]
     with pytest.raises(StoreError, match=server.name):
-        new_feed().listing(None)
+        uris(new_feed())
     assert (uris(new_feed()), server.unacknowledged, uris(new_feed())) == ([uri], {}, [uri])
 
 
@@ -69,7 +121,7 @@ def test_the_journal_forgets_a_file_only_when_its_hour_is_checkpointed(server, g
     manifest, feed = Manifest("run", UTAH, 100, 100), new_feed()
     used, waiting = gcs.put("gs://feed/a.csv", b"1"), gcs.put("gs://feed/b.csv", b"1")
     server.announce(used), server.announce(waiting)
-    feed.listing(100)
+    uris(feed, 100)
     for checkpoint, kept in ((100, [used, waiting]), (101, [waiting])):
         write_manifest(str(tmp_path), replace(manifest, progress={"next_hour": label(checkpoint)}))
         feed.release({waiting}, checkpoint + 1)
@@ -95,6 +147,30 @@ def test_one_notification_from_noaas_layout_finds_the_files_whose_own_were_lost(
         server.announce(uri)
     assert uris(new_feed(), hour_of(archive.files[2])) == sector
     assert uris(new_feed(PERU), hour_of(archive.files[2])) == [disk]
+
+
+def test_the_product_with_all_bands_in_a_file_is_read_if_there_is_no_other(
+    server, gcs, new_feed, archive, inbox
+):
+    deliver(archive.files[4], inbox)
+    (radiances,), hour = publish(gcs, inbox), hour_of(archive.files[4])
+    all_bands = gcs.put(radiances.replace("L1b-RadC", "L2-MCMIPC").replace("C02_", "_"), b"1")
+    server.announce(all_bands)
+    assert uris(new_feed(), hour) == [all_bands]
+    server.announce(radiances)
+    assert uris(new_feed(), hour) == [radiances]
+
+
+def test_a_folder_in_noaas_layout_is_listed_again_before_it_is_vouched_for(
+    server, gcs, new_feed, archive, inbox
+):
+    deliver(archive.files[4], inbox)
+    feed, hour = new_feed(), hour_of(archive.files[4])
+    server.announce(publish(gcs, inbox)[0])
+    uris(feed, hour)
+    deliver(archive.files[5], inbox)
+    unannounced = publish(gcs, inbox)
+    assert uris(feed, hour) == unannounced and len(unannounced) == 2
 
 
 def test_a_wrong_subscription_is_named(server, tmp_path):

@@ -11,11 +11,14 @@ import pytest
 from heliobeam.io.imagery import decoding, formats
 from heliobeam.io.imagery.base import Reading
 from heliobeam.io.imagery.decoding import TaskReader
+from heliobeam.io.output.folder import write_manifest
 from heliobeam.io.output.state import LATE
 from heliobeam.io.snow import EFFECTIVE_HOUR
 from heliobeam.schemas.elements import FINISHED, Ending
 from heliobeam.schemas.errors import HeliobeamError, StoreError
+from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.region import Grid
+from heliobeam.schemas.time import label
 from heliobeam.simulation.scene_files import write_images, write_snow
 from heliobeam.streaming.closing import HOUR, Cursor, HourCloser, StopSwitch
 from heliobeam.streaming.pending import PATIENCE
@@ -181,6 +184,51 @@ def test_no_hour_closes_while_the_feed_cannot_be_listed(hand, monkeypatch, caplo
         assert (hand.step(HOUR), hand.step(HOUR)) == ([], [])
     assert caplog.text.count("gs://feed: 503") == 1
     assert hand.step() == [(0, 1, [0, 1], Ending.COMMIT)]
+
+
+@pytest.mark.parametrize("pattern", ["", "/*.nc"])
+def test_no_hour_closes_while_the_watched_folder_has_gone(hand, pattern, caplog):
+    hand.now = scan_time(hand.files[0])
+    hand.start(sources=(f"{hand.inbox}{pattern}",))
+    hand.put(0)
+    hand.step()
+    away = hand.inbox.rename(hand.inbox.with_name("unmounted"))
+    assert (hand.step(HOUR), hand.step(HOUR)) == ([], [])
+    assert "inbox: No such file or directory; hours stay open" in caplog.text
+    away.rename(hand.inbox)
+    hand.put(1, 2)
+    assert hand.step() == [(0, 1, [0, 1], Ending.COMMIT)]
+
+
+def test_a_feed_that_is_silent_in_daylight_draws_one_warning_and_by_night_none(hand, archive, caplog):
+    last = max(file for file in archive.files if hour_of(file) < hand.first + 16)
+    for path, quiet_steps in ((hand.files[4], 2), (last, 10 * 6)):
+        hand.now = scan_time(path)
+        hand.start(hour_of(path))
+        deliver(path, hand.inbox)
+        caplog.clear()
+        for number in range(18 * 6):
+            hand.cursor = hand.follower.step(hand.cursor).cursor
+            hand.now += 600
+            assert number > quiet_steps or "in daylight" not in caplog.text
+        assert caplog.text.count("in daylight; is it down?") == 1
+
+
+def test_a_job_that_is_restarted_from_its_first_cursor_goes_on_from_the_manifest(hand):
+    hand.put(0, 1, 2, 3, 4)
+    progress = {"next_hour": label(hand.first + 1)}
+    write_manifest(str(hand.output), Manifest("run", hand.follower.region, 0, 0, progress=progress))
+    assert hand.step() == [(1, 2, [2, 3], Ending.COMMIT)]
+
+
+def test_a_repeated_step_previews_its_image_again(hand):
+    hand.start(previews=True)
+    hand.step()
+    hand.put(0)
+    before = hand.cursor
+    first = hand.step()
+    hand.cursor = before
+    assert hand.step() == first == [(0, 1, [0], Ending.PREVIEW)]
 
 
 @pytest.mark.parametrize(("days_ahead", "reason"), [(30, None), (3000, "its scan time lies in the future")])

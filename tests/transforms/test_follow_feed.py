@@ -1,12 +1,17 @@
 import gc
+import itertools
+import time
+from dataclasses import replace
+from types import SimpleNamespace
 
 import apache_beam as beam
 import pytest
+from apache_beam.runners.sdf_utils import RestrictionTrackerView, ThreadsafeRestrictionTracker
 
-from heliobeam.pipelines.runners.runner import run_pipeline
+from heliobeam.pipelines.runners.runner import EmbeddedRunner, run_pipeline
 from heliobeam.schemas.elements import FINISHED, Ending, Step, Task
 from heliobeam.transforms.counters import count
-from heliobeam.transforms.live import FollowFeed, _CursorTracker
+from heliobeam.transforms.live import FollowFeed, _CursorTracker, _Poll
 from heliobeam.transforms.progress import GatherProgress
 
 
@@ -48,11 +53,53 @@ def test_the_listener_hears_of_an_hour_when_the_last_tile_has_written_it(tmp_pat
     assert listener.log.read_text().splitlines() == ["COMMIT 10 11", "COMMIT 11 13", *["PREVIEW 13 14"] * 2]
 
 
-def test_a_runner_may_checkpoint_before_or_after_a_claim_but_never_share_the_feed():
-    before, after = _CursorTracker("a"), _CursorTracker("a")
-    assert before.try_split(0.5) is None
-    assert (before.try_split(0), before.try_claim("b")) == ((FINISHED, "a"), False)
-    assert (after.try_claim("b"), after.try_split(0), after.try_split(0)) == (True, (FINISHED, "b"), None)
+class Interrupted(Counting):
+    def step(self, cursor):
+        self.interrupt()
+        step = super().step(cursor)
+        self.interrupt()
+        return step
+
+
+@pytest.mark.parametrize("moment", range(7))
+def test_each_step_is_taken_once_whenever_the_runner_splits(moment):
+    """Beam's own tracker is split at the same moment of every call: before it, within it, or after it."""
+    source, cursor, hours = Interrupted(3), "0", []
+    for _ in range(3):
+        tracker, moments, rests = ThreadsafeRestrictionTracker(_CursorTracker(cursor)), itertools.count(), []
+
+        def interrupt(*_, tracker=tracker, moments=moments, rests=rests):
+            assert tracker.try_split(0.5) is None
+            if next(moments) == moment and (split := tracker.try_split(0)):
+                rests.append(split[1])
+
+        def defer(delay, tracker=tracker, interrupt=interrupt):
+            interrupt()
+            tracker.defer_remainder(delay)
+
+        source.interrupt, view = interrupt, RestrictionTrackerView(tracker)
+        view.defer_remainder = defer
+        interrupt()
+        for output in _Poll(source).process(cursor, view, SimpleNamespace(set_watermark=interrupt)):
+            hours.append(output.value.start)
+            interrupt()
+        interrupt()
+        tracker.check_done()
+        rests += [deferred[0]] if (deferred := tracker.deferred_status()) else []
+        (cursor,) = rests or [FINISHED]
+    assert (hours, cursor) == ([0, 1, 2], FINISHED)
+
+
+class Behind(Counting):
+    def step(self, cursor):
+        return replace(super().step(cursor), newest=time.time() - 7200)
+
+
+def test_the_lag_and_the_last_closed_hour_are_gauges():
+    pipeline = beam.Pipeline(EmbeddedRunner())
+    pipeline | FollowFeed(Behind(3), "0")
+    gauges = {g.key.metric.name: g.result.value for g in pipeline.run().metrics().query()["gauges"]}
+    assert gauges["last_closed_hour"] == 2 * 3600 and 7200 <= gauges["feed_lag_seconds"] < 7300
 
 
 def count_objects(task):

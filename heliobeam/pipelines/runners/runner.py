@@ -3,14 +3,14 @@
 import argparse
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from functools import cache
 from types import FunctionType
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.metrics.monitoring_infos import consolidate
+from apache_beam.metrics.monitoring_infos import LATEST_INT64_TYPE, consolidate, to_key
 from apache_beam.options.pipeline_options import (
     GoogleCloudOptions,
     PipelineOptions,
@@ -60,11 +60,21 @@ class EmbeddedRunner(FnApiRunner):
 
     def run_stages(self, *arguments: Any) -> Any:
         inherited = FnApiRunner.run_stages
-        eager = {"consolidate_monitoring_infos": lambda metrics: list(consolidate(metrics))}
+        eager = {"consolidate_monitoring_infos": _consolidated}
         method = FunctionType(
             inherited.__code__, inherited.__globals__ | eager, closure=inherited.__closure__
         )
         return method(self, *arguments)
+
+
+def _consolidated(metrics: Iterable[Any]) -> list[Any]:
+    """One value of each metric. Beam adds up counters, but would keep every bundle's value of a gauge.
+
+    The newest bundle's metrics come first.
+    """
+    added = list(consolidate(metrics))
+    latest = {to_key(metric): metric for metric in reversed(added) if metric.type == LATEST_INT64_TYPE}
+    return [metric for metric in added if metric.type != LATEST_INT64_TYPE] + list(latest.values())
 
 
 @process.root_logger_kept()
