@@ -1,7 +1,7 @@
 """Carrying a model through one tile's hours, from scans to the columns of `hourly/`.
 
 `Estimator` keeps the state between calls, and decides when a file's rows are due. indices.py does each hour's
-work, and hourly.py makes irradiance of it.
+work, and hourly.py and subhourly.py make irradiance of it.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -16,6 +16,7 @@ from heliobeam.models.hourly import hourly_columns
 from heliobeam.models.indices import Indexer, Layer, SpecularTables
 from heliobeam.models.parallax import halo
 from heliobeam.models.scan_geometry import LOWEST_SUN, Viewer
+from heliobeam.models.subhourly import subhourly_columns
 from heliobeam.satellites import known_gain
 from heliobeam.schemas.elements import (
     PIXEL_COLUMNS,
@@ -38,6 +39,7 @@ from heliobeam.science.sun import SOLAR_CONSTANT, sun_vector
 # A period -> aerosol, water vapour and ozone as (3, hour, cell); NaN where the site's monthly values hold
 DatedAir = Callable[[int, int], np.ndarray]
 _DATED_AT_ONCE = 100_000  # cell-hours
+_SCANS = "scans."  # in a state, before the hour of the scans that sub-hourly rows are made from
 
 
 class Estimator:
@@ -70,6 +72,8 @@ class Estimator:
         self._pending_air: list[np.ndarray] = list(arrays.pop("pending_air", ()))
         if self._dated_air and not self._pending_air:
             self._pending_air = [np.full((3, self._core.size), NAN)] * len(self._pending)
+        held = [name for name in arrays if name.startswith(_SCANS)]
+        self._scans = {int(name.removeprefix(_SCANS)): arrays.pop(name) for name in held}  # by hour
         self._first_sky_until: int = state.facts.get("first_sky_until", self.next_hour) if state else 0
         self._indexer.restore(ArrayRecord(state.facts if state else {}, arrays))
 
@@ -78,6 +82,7 @@ class Estimator:
         inner = self._indexer.state()
         pending = {"pending": np.stack(self._pending)} if self._pending else {}
         pending |= {"pending_air": np.stack(self._pending_air)} if self._pending_air else {}
+        pending |= {f"{_SCANS}{hour}": scans for hour, scans in self._scans.items()}
         facts = {"next_hour": self.next_hour, "first_sky_until": self._first_sky_until}
         return ArrayRecord(inner.facts | facts, {**inner.arrays, **pending})
 
@@ -112,13 +117,19 @@ class Estimator:
 
     def _advance(self, hours: list[Scans], whole_until: int) -> Iterator[TileOutput]:
         for scans, air in zip(hours, self._air_of(hours), strict=True):
-            indices, images = self._indexer.step(scans, air)
+            indices, images, by_scan = self._indexer.step(scans, air)
             self._pending.append(indices)
+            if by_scan.size:
+                self._scans[scans.hour] = by_scan
             if air is not None:
                 self._pending_air.append(air[:, self._core])
             self.next_hour += 1
             if images and scans.hour >= self._job.start:
                 yield TileOutput(self._key, images=(images if air is None else self._with_ratio(images),))
+            step = self._job.step
+            if step and scans.hour > self._job.start and scans.hour == self._file_start(scans.hour, step):
+                yield self._intervals(self._file_start(scans.hour - 1, step), scans.hour, whole_until, step)
+                self._scans = {hour: held for hour, held in self._scans.items() if hour >= scans.hour - 1}
             if scans.hour < self._job.start:
                 del self._pending[:-1], self._pending_air[:-1]
             elif scans.hour > self._job.start and scans.hour == self._file_start(scans.hour):
@@ -150,27 +161,44 @@ class Estimator:
     def _open_file(self, whole_until: int) -> Iterator[TileOutput]:
         if self.next_hour > self._job.start:
             yield self._rows(self._file_start(self.next_hour - 1), self.next_hour, whole_until)
+            if step := self._job.step:
+                start = self._file_start(self.next_hour - 1, step)
+                yield self._intervals(start, self.next_hour, whole_until, step)
 
-    def _file_start(self, hour: int) -> int:
-        return max(file_span(self._job.tiling.region, hour)[0], self._job.start)
+    def _file_start(self, hour: int, step: int = 60) -> int:
+        return max(file_span(self._job.tiling.region, hour, step)[0], self._job.start)
 
-    def _rows(self, start: int, end: int, whole_until: int) -> TileOutput:
-        """Daylight rows are provisional unless the hour after them is whole."""
-        first = self.next_hour - len(self._pending)
-        air = np.stack(self._pending_air, axis=1) if self._pending_air else None
-        columns = hourly_columns(self._model, self._site, first, self._pending, air)
+    def _hours(self, start: int, whole_until: int) -> Block:
+        """The pending hours from `start`. Daylight rows are provisional unless the hour after is whole."""
+        first = max(self.next_hour - len(self._pending), start - 1)
+        pending, pending_air = (held[first - self.next_hour :] for held in (self._pending, self._pending_air))
+        air = np.stack(pending_air, axis=1) if pending_air else None
+        columns = hourly_columns(self._model, self._site, first, pending, air)
         if self._model.first_sky and (kept := self._first_sky_until - first) > 0:
             model, site = replace(self._model, **self._model.first_sky), replace(self._site, given=None)
-            for name, values in hourly_columns(model, site, first, self._pending).items():
+            for name, values in hourly_columns(model, site, first, pending).items():
                 columns[name][:kept] = values[:kept]
         unsettled = columns["flags"][max(whole_until - 1 - first, 0) :]
         unsettled |= (unsettled & np.uint16(Flag.NIGHT) == 0) * np.uint16(Flag.PROVISIONAL)
-        tables = {"hourly": columns}
+        return Block(self._key, first, columns).between(start, self.next_hour)
+
+    def _rows(self, start: int, end: int, whole_until: int) -> TileOutput:
+        blocks = {"hourly": self._hours(start, whole_until)}
         if self._job.keep_pixels:
             layers = np.stack([hour[Layer.REFLECTANCE :] for hour in self._pending], axis=1)
-            tables["pixels"] = dict(zip(PIXEL_COLUMNS, layers, strict=True))
-        blocks = {name: Block(self._key, first, table).between(start, end) for name, table in tables.items()}
-        return TileOutput(self._key, blocks)
+            columns = dict(zip(PIXEL_COLUMNS, layers, strict=True))
+            blocks["pixels"] = Block(self._key, self.next_hour - len(self._pending), columns)
+        return TileOutput(self._key, {name: block.between(start, end) for name, block in blocks.items()})
+
+    def _intervals(self, start: int, end: int, whole_until: int, step: int) -> TileOutput:
+        hourly, parts = self._hours(start, whole_until).columns, []
+        for hour in range(start, end):
+            own = {name: values[hour - start] for name, values in hourly.items()}
+            scans = [self._scans.get(near, self._indexer.no_scans) for near in (hour - 1, hour, hour + 1)]
+            air = self._pending_air[hour - self.next_hour] if self._pending_air else None
+            parts.append(subhourly_columns(self._model, self._site, hour, step, own, scans, air))
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in hourly}
+        return TileOutput(self._key, {"subhourly": Block(self._key, start, columns, step=step)})
 
 
 def model_tiling(region: Region, size: int, model: Model, cloud_height: float, surroundings: bool) -> Tiling:

@@ -8,16 +8,14 @@ import numpy as np
 
 from heliobeam.models.base import Model
 from heliobeam.models.indices import Layer
-from heliobeam.schemas.elements import (
-    IRRADIANCE,
-)
+from heliobeam.schemas.elements import IRRADIANCE
 from heliobeam.schemas.flags import Flag
 from heliobeam.schemas.region import SiteProperties
+from heliobeam.science.intervals import LOW_SUN_COSINE
 from heliobeam.science.kernels import NAN, ZERO, F, at_most, flat, kernel
 from heliobeam.science.separation import NEIGHBOURLY_SUN, close
 from heliobeam.science.sky import Sky, hourly_sky, may_be_lit
 
-_LOW_SUN_COSINE = F(np.cos(np.radians(85)))
 _TWILIGHT_SUN = F(0.06)  # mean cos z, under which a clear sky gives some 30 W/m² at most
 _TWILIGHT_INDEX = F(0.7)  # that of an average sky
 _NIGHT, _NO_IMAGE, _LOW, _WARMING_UP_BIT = map(
@@ -186,7 +184,7 @@ def _flags(
         day, missing = lit[at] > 0, np.isnan(ghi[at])
         borrows = day & np.isnan(own[at]) & (cos_zenith[at] < F(NEIGHBOURLY_SUN))
         lent = (np.int32(earlier[at]) | np.int32(later[at])) & _WARMING_UP_BIT
-        low = borrows | day & (cos_zenith[at] < _LOW_SUN_COSINE)
+        low = borrows | day & (cos_zenith[at] < LOW_SUN_COSINE)
         bits = np.int32(now[at]) & ~_LOW | lent * (borrows & ~missing) | _LOW * low
         flags[at] = bits | _NIGHT * ~day | _NO_IMAGE * missing
     return flags

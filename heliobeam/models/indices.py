@@ -114,9 +114,19 @@ class Layer(IntEnum):
     UPPER_BOUND = 6
 
 
+class ScanLayer(IntEnum):
+    """The rows of the indices of an hour's scans. BEAM_INDEX is there only for a model without a DNI step."""
+
+    SECONDS = 0  # into the hour
+    CLOUD_INDEX = 1
+    CLEARSKY_INDEX = 2
+    BEAM_INDEX = 3
+
+
 class Hour(NamedTuple):
     indices: np.ndarray  # float32 (layer, cell), NaN where no scan served
     images: ImageBlock | None
+    scans: np.ndarray  # float32 (ScanLayer, scan, cell), with no scans unless the job has a step
 
 
 class _Idle(NamedTuple):
@@ -136,6 +146,7 @@ class Indexer:
         self._job, self._key, self._tile = job, key, job.tiling.tile(key)
         self._model, self._specular, self._viewer = model, specular, Viewer(site)
         self.layers = len(Layer) if job.keep_pixels else int(Layer.REFLECTANCE)
+        self.no_scans = np.empty((len(ScanLayer) - bool(model.dni), 0, self._tile.core.size), np.float32)
         self._warned: set[str] = set()
         self.restore(ArrayRecord())
 
@@ -169,14 +180,15 @@ class Indexer:
         self._keep_calendar(scans)
         geometry = self._geometry(scans)
         indices = np.full((self.layers, self._tile.core.size), np.nan, np.float32)
-        flags, means, images = self._state.snow * _SNOW, {}, None
+        flags, means, images, by_scan = self._state.snow * _SNOW, {}, None, self.no_scans
         unread = np.ones(flags.size, bool)
         if geometry is not None:
             geometry = geometry if dated_air is None else replace(geometry, dated_air=dated_air)
             clouds = self._model.observe(geometry, self._state)
-            means = {
-                layer: geometry.mean(values) for layer, values in self._per_scan(geometry, clouds).items()
-            }
+            per_scan = self._per_scan(geometry, clouds)
+            means = {layer: geometry.mean(values) for layer, values in per_scan.items()}
+            if self._job.step and scans.hour >= self._job.start - 1:
+                by_scan = self._by_scan(scans, geometry, per_scan)
             unread = np.isnan(means[Layer.CLEARSKY_INDEX])
             flags += (clouds.warming_up & ~unread) * _WARMING_UP
             if clouds.snow is not None:
@@ -186,7 +198,14 @@ class Indexer:
             flags += (unread & self._viewer.twilight(scans)) * _LOW_SUN
         for layer, values in {**means, Layer.FLAGS: flags}.items():
             self._put(indices, layer, values)
-        return Hour(indices, images)
+        return Hour(indices, images, by_scan)
+
+    def _by_scan(self, scans: Scans, geometry: ScanGeometry, per_scan: dict[Layer, np.ndarray]) -> np.ndarray:
+        """The tile's own cells, with NaN wherever a scan has no part in the hour's mean."""
+        names = (layer.name for layer in list(ScanLayer)[1 : len(self.no_scans)])
+        layers = [geometry.broadcast(scans.seconds), *(per_scan[Layer[name]] for name in names)]
+        core, unusable = self._tile.core, 0 * geometry.albedo.take(self._tile.core, axis=1)
+        return np.stack([geometry.broadcast(values).take(core, axis=1) + unusable for values in layers])
 
     def _put(self, indices: np.ndarray, layer: Layer, values: np.ndarray) -> None:
         """Keep the tile's own cells, without its border."""

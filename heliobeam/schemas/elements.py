@@ -107,23 +107,28 @@ IMAGE_COLUMNS = ("clearsky_index", "albedo")
 
 MOST_CELLS_WITH_PIXELS = 10_000  # `pixels/` is for looking at single places
 _MOST_CELLS_IN_MONTH_FILES = 256
+_MOST_CELLS_IN_SUBHOURLY_DAY_FILES = 1024  # a tile's state holds every scan of its open file
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Consecutive hours of one tile. Columns are (hour, cell): float32 with NaN for null, or uint16 flags."""
+    """Consecutive hours of one tile. Columns are (hour, cell): float32 with NaN for null, or uint16 flags.
+
+    With a `step` under 60 minutes, each hour has a row for each of its intervals.
+    """
 
     tile: int
     start: int
     columns: dict[str, np.ndarray]
+    step: int = field(default=60, kw_only=True)
 
     @property
     def end(self) -> int:
-        return self.start + len(next(iter(self.columns.values())))
+        return self.start + len(next(iter(self.columns.values()))) * self.step // 60
 
     def between(self, start: int, end: int) -> Self:
         first, last = max(start, self.start), max(min(end, self.end), self.start)
-        rows = slice(first - self.start, last - self.start)
+        rows = slice((first - self.start) * 60 // self.step, (last - self.start) * 60 // self.step)
         return replace(self, start=first, columns={name: v[rows] for name, v in self.columns.items()})
 
 
@@ -164,18 +169,23 @@ class TileImages(ImageBlock):
     site: SiteProperties
 
 
-def file_span(region: Region, hour: int) -> tuple[int, int]:
-    """The hours that share a file with `hour`: its UTC day, or its UTC month in a small region."""
-    if region.size <= _MOST_CELLS_IN_MONTH_FILES:
+def file_span(region: Region, hour: int, step: int = 60) -> tuple[int, int]:
+    """The hours that share a file with `hour`: its UTC day, or its UTC month in a small region.
+
+    Rows of a shorter `step` have a file for each hour, or for each UTC day in a small region.
+    """
+    if step < 60 and region.size > _MOST_CELLS_IN_SUBHOURLY_DAY_FILES:
+        return hour, hour + 1
+    if step == 60 and region.size <= _MOST_CELLS_IN_MONTH_FILES:
         return month_start(hour), month_start(hour, 1)
     return hour - hour % 24, hour - hour % 24 + 24
 
 
-def file_spans(region: Region, start: int, end: int) -> list[tuple[int, int]]:
+def file_spans(region: Region, start: int, end: int, step: int = 60) -> list[tuple[int, int]]:
     """A period cut at the boundaries of its files."""
     spans = []
     while start < end:
-        spans.append((start, min(file_span(region, start)[1], end)))
+        spans.append((start, min(file_span(region, start, step)[1], end)))
         start = spans[-1][1]
     return spans
 

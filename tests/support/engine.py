@@ -11,21 +11,25 @@ from heliobeam.schemas.elements import Ending, Job, Scans
 from heliobeam.science.sun import sun_vector
 
 
-def estimate(name, region, hours, *, place=None, tile_size=64, cloud_height=3.0, model=None):
-    """The columns of `hourly/` and `pixels/`, each (hour, cell), for consecutive Scans."""
+def estimate(
+    name, region, hours, *, place=None, tile_size=64, cloud_height=3.0, model=None, step=None, table=None
+):
+    """The columns of `hourly/` and `pixels/`, or of one `table`, each (time, cell), for consecutive Scans."""
     place, start = place or load_place(region), hours[0].hour
     model = model_named(model or name)
     tiling = model_tiling(region, tile_size, model, cloud_height, surroundings=False)
-    job = Job(tiling, model, start, start, cloud_height=cloud_height, keep_pixels=True)
+    job = Job(tiling, model, start, start, cloud_height=cloud_height, keep_pixels=True, step=step)
     columns = {}
     for key in range(len(tiling)):
         tile = tiling.tile(key)
         run = Estimator(job, key, place.take(tile.padded), lambda month: None)
         work = [scans.take(tile.padded) for scans in hours]
-        for block in (block for output in run.work(work, Ending.COMMIT) for block in output.tables.values()):
+        tables = (item for output in run.work(work, Ending.COMMIT) for item in output.tables.items())
+        for block in (block for folder, block in tables if table in (None, folder)):
+            each = 60 // block.step
             for column, values in block.columns.items():
-                whole = columns.setdefault(column, np.zeros((len(hours), region.size), values.dtype))
-                whole[block.start - start : block.end - start, tile.cells] = values
+                whole = columns.setdefault(column, np.zeros((len(hours) * each, region.size), values.dtype))
+                whole[(block.start - start) * each : (block.end - start) * each, tile.cells] = values
     return columns
 
 

@@ -1,6 +1,7 @@
 """The Parquet tables of an output folder, to and from arrays: versioned, compact, and quick to filter.
 
 hourly/, pixels/   a row for each hour and cell, in files of one tile's UTC day or month
+subhourly/         a row for each interval and cell, in files of one tile's hour or UTC day
 images/            each image's clear-sky index and albedo, at its own time, for `assimilate`
 monthly/           a row for each local month and cell, from `correct` and `downscale`
 """
@@ -138,10 +139,10 @@ def _to_array(name: str, values: Any) -> pa.Array:
 def write_block(folder: str, tiling: Tiling, block: Block, table: str = "hourly") -> None:
     """Write a block, replacing each file that it touches: give all of a file's hours at once."""
     cells = tiling.tile(block.tile).cells
-    for start, end in file_spans(tiling.region, block.start, block.end):
+    for start, end in file_spans(tiling.region, block.start, block.end, block.step):
         part = block.between(start, end)
         groups = (_row_group(tiling, part, cells, first) for first in range(0, cells.size, CELLS_PER_GROUP))
-        write_parquet(_uri(folder, table, tiling, block.tile, start), groups)
+        write_parquet(_uri(folder, table, tiling, block.tile, start, block.step), groups)
 
 
 def block_table(tiling: Tiling, block: Block) -> pa.Table:
@@ -159,22 +160,27 @@ def read_block(
     columns: Sequence[str] = HOURLY_COLUMNS,
     table: str = "hourly",
     cell: int | None = None,
+    step: int = 60,
 ) -> Block:
-    """A tile's rows for a period within the manifest's, or those of one `cell` (a region's index) in it."""
-    cells = tiling.tile(tile).cells
+    """A tile's rows for a period within the manifest's, or those of one `cell` (a region's index) in it.
+
+    A `step` under 60 minutes must be the folder's own, and reads `subhourly/`.
+    """
+    cells, table = tiling.tile(tile).cells, table if step == 60 else "subhourly"
     wanted = range(cells.size) if cell is None else range(at := int(np.searchsorted(cells, cell)), at + 1)
-    block = blank_block(tile, period, len(wanted), columns)
-    for start, end in file_spans(tiling.region, *period):
-        _fill(block.between(start, end), _uri(folder, table, tiling, tile, start), cells.size, wanted)
+    block = blank_block(tile, period, len(wanted), columns, step)
+    for start, end in file_spans(tiling.region, *period, step):
+        _fill(block.between(start, end), _uri(folder, table, tiling, tile, start, step), cells.size, wanted)
     return block
 
 
-def blank_block(tile: int, period: Period, cells: int, columns: Sequence[str] = HOURLY_COLUMNS) -> Block:
+def blank_block(
+    tile: int, period: Period, cells: int, columns: Sequence[str] = HOURLY_COLUMNS, step: int = 60
+) -> Block:
     """A block of zeros, with the types that are stored."""
-    shape = (max(period[1] - period[0], 0), cells)
-    return Block(
-        tile, period[0], {c: np.zeros(shape, np.uint16 if c == "flags" else np.float32) for c in columns}
-    )
+    shape = (max(period[1] - period[0], 0) * 60 // step, cells)
+    zeros = {name: np.zeros(shape, np.uint16 if name == "flags" else np.float32) for name in columns}
+    return Block(tile, period[0], zeros, step=step)
 
 
 def rounded(name: str, values: np.ndarray) -> np.ndarray:
@@ -188,22 +194,22 @@ def rounded(name: str, values: np.ndarray) -> np.ndarray:
     return stored
 
 
-def _uri(folder: str, table: str, tiling: Tiling, tile: int, hour: int) -> str:
-    return store.join(folder, table, file_name(file_span(tiling.region, hour)[0], tile))
+def _uri(folder: str, table: str, tiling: Tiling, tile: int, hour: int, step: int) -> str:
+    return store.join(folder, table, file_name(file_span(tiling.region, hour, step)[0], tile))
 
 
 def _row_group(tiling: Tiling, block: Block, cells: np.ndarray, first: int) -> pa.Table:
     chosen = slice(first, first + CELLS_PER_GROUP)
     latitude, longitude = tiling.region.centres(cells[chosen])
-    hours = np.arange(block.start, block.end)
+    times = np.arange(block.start * 60, block.end * 60, block.step) * 60_000
     columns = {
-        "time": pa.array(np.repeat(hours * 3_600_000, latitude.size), TIME),
-        "latitude": np.tile(latitude, hours.size),
-        "longitude": np.tile(longitude, hours.size),
+        "time": pa.array(np.repeat(times, latitude.size), TIME),
+        "latitude": np.tile(latitude, times.size),
+        "longitude": np.tile(longitude, times.size),
         **{name: rounded(name, values[:, chosen]).ravel() for name, values in block.columns.items()},
     }
     if isinstance(tiling.region, Sites) and tiling.region.names:
-        columns["site"] = pa.array(tiling.region.names).take(np.tile(cells[chosen], hours.size))
+        columns["site"] = pa.array(tiling.region.names).take(np.tile(cells[chosen], times.size))
     return to_table(columns)
 
 
@@ -211,15 +217,15 @@ def _fill(block: Block, uri: str, tile_cells: int, wanted: range) -> None:
     groups = range(wanted.start // CELLS_PER_GROUP, (wanted.stop - 1) // CELLS_PER_GROUP + 1)
     table = read_parquet(uri, ["time", *block.columns], groups)
     widths = [min(CELLS_PER_GROUP, tile_cells - group * CELLS_PER_GROUP) for group in groups]
-    hours, extra = divmod(table.num_rows, sum(widths))
-    skip = block.start - table["time"][0].value // 3_600_000 if hours else -1
-    count = block.end - block.start
-    if extra or skip < 0 or skip + count > hours or table.num_columns <= len(block.columns):
+    times, extra = divmod(table.num_rows, sum(widths))
+    skip = (block.start * 60 - table["time"][0].value // 60_000) // block.step if times else -1
+    count = (block.end - block.start) * 60 // block.step
+    if extra or skip < 0 or skip + count > times or table.num_columns <= len(block.columns):
         raise BadFile(uri, "it does not hold the rows that the folder's manifest describes")
     for name, target in block.columns.items():
         for index, (group, width) in enumerate(zip(groups, widths, strict=True)):
             values = (
-                table[name].slice(index * CELLS_PER_GROUP * hours + skip * width, count * width).to_numpy()
+                table[name].slice(index * CELLS_PER_GROUP * times + skip * width, count * width).to_numpy()
             )
             first = group * CELLS_PER_GROUP
             left, right = max(first, wanted.start), min(first + width, wanted.stop)
