@@ -19,6 +19,8 @@ _HOMES = {
     "downscale": "pipelines.downscale",
     "assimilate": "pipelines.assimilate",
     "validate": "pipelines.validate",
+    "adapt": "pipelines.adapt",
+    "assess": "pipelines.assess",
     "export": "pipelines.export",
     "report": "pipelines.report",
     "demo": "pipelines.demo",

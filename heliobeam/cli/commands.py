@@ -200,19 +200,60 @@ def add_validate_arguments(parser: argparse.ArgumentParser) -> None:
     hours.add_argument(
         "--min-minutes", type=float, metavar="N", help="of good readings in an hour (default: 48)"
     )
+    _add_pairing_arguments(parser).add_argument(
+        "--skip-outside", action="store_true", help="leave out stations outside the region"
+    )
+
+
+def _add_pairing_arguments(parser: argparse.ArgumentParser) -> Any:
+    """The flags that place and time estimates and measurements. Returns the group for the stations."""
     places = parser.add_argument_group("stations")
     places.add_argument("--site", metavar="LAT,LON", help="the position of files that give none")
     places.add_argument("--sites", metavar="FILE", help="the same from a table, by station or file name")
-    places.add_argument("--skip-outside", action="store_true", help="leave out stations outside the region")
     theirs = parser.add_argument_group("another provider's table, where it differs from the ground's")
     theirs.add_argument("--input-time-label", choices=CHOICES["time_label"], help="as --time-label")
     theirs.add_argument("--input-timezone", metavar="ZONE", help="as --timezone")
     _add_table_arguments(parser)
+    return places
+
+
+def add_adapt_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--input", required=True, metavar="DIR|FILE", help="the long series: a folder, or any provider's file"
+    )
+    add("--ground", required=True, nargs="+", action="extend", metavar="FILE", help="the site's measurements")
+    add("--output", required=True, metavar="DIR", help="the folder for the whole series, adapted")
+    add("--start", metavar="TIME", help="the first hour to fit on; UTC unless it carries an offset")
+    add("--end", metavar="TIME", help="the hour after the last")
+    add("--json", action="store_true", help="print the fit and its scores as JSON")
+    _add_pairing_arguments(parser)
+
+
+def add_assess_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--input", required=True, metavar="DIR|FILE", help="years of hours: a folder, or any provider's file")
+    add("--site", metavar="LAT,LON|NAME", help="one of several places, or that of a file that gives none")
+    add("--start", metavar="TIME", help="use only the years from it on")
+    add("--end", metavar="TIME", help="and those before it")
+    _add_uncertainty_argument(parser)
+    add("--json", action="store_true", help="print the figures as JSON")
+    _add_table_arguments(parser)
+
+
+def _add_uncertainty_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model-uncertainty",
+        metavar="GHI[,DNI]",
+        help="a standard deviation of the long-term mean, in per cent (default: from `adapt`, or 4,8)",
+    )
 
 
 def add_export_arguments(parser: argparse.ArgumentParser) -> None:
     formats = ["csv", "sam", "epw", "netcdf", "zarr"]
-    parser.add_argument("--input", metavar="DIR", required=True, help="an output folder")
+    parser.add_argument(
+        "--input", metavar="DIR|FILE", required=True, help="an output folder, or any provider's file"
+    )
     parser.add_argument(
         "--format", type=str.lower, choices=formats, required=True, help="the last two hold grids"
     )
@@ -229,7 +270,11 @@ def add_export_arguments(parser: argparse.ArgumentParser) -> None:
     time = parser.add_argument_group("time")
     time.add_argument("--start", metavar="TIME", help="the first hour; UTC unless it carries an offset")
     time.add_argument("--end", metavar="TIME", help="the hour after the last")
-    time.add_argument("--year", type=int, help="one calendar year (default for SAM and EPW: the fullest)")
+    time.add_argument(
+        "--year",
+        metavar="YEAR|typical",
+        help="a calendar year, or the most typical months (default for SAM and EPW: the fullest year)",
+    )
     time.add_argument(
         "--local-time", action="store_true", help="CSV in local standard time, as SAM and EPW are"
     )
@@ -256,6 +301,8 @@ def add_report_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ground", nargs="+", action="extend", metavar="FILE", help="measurements to compare with")
     add("--site", metavar="LAT,LON|NAME", help="the place to chart (default: a station's, or the middle)")
     add("--title", metavar="TEXT", help="the page's heading (default: the folder's name)")
+    _add_uncertainty_argument(parser)
+    add("--weather", metavar="FILE", help="temperature and wind, to choose the typical year as `export` does")
     _add_table_arguments(parser)
 
 
@@ -392,6 +439,8 @@ COMMANDS = {
         "correct satellite maps with ground sensors and PV systems", add_assimilate_arguments
     ),
     "validate": Command("compare irradiance with ground measurements", add_validate_arguments),
+    "adapt": Command("correct a long series with measurements from the site", add_adapt_arguments),
+    "assess": Command("give annual totals, their uncertainty, and P50 to P99", add_assess_arguments),
     "export": Command("write CSV, SAM, EPW, netCDF or Zarr", add_export_arguments),
     "report": Command("write one self-contained HTML page of maps and charts", add_report_arguments),
 }

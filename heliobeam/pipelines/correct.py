@@ -8,13 +8,12 @@ from functools import partial
 import apache_beam as beam
 
 from heliobeam.io import store
-from heliobeam.io.output.folder import write_place
+from heliobeam.io.output.folder import check_apart, write_place
 from heliobeam.io.progress import progress
 from heliobeam.io.providers.irradiance import Source, digest, open_source
 from heliobeam.pipelines.months import (
     LOG,
     begin,
-    check_apart,
     months_with,
     run_months,
     thread_count,

@@ -37,6 +37,7 @@ SCANS_AN_HOUR = 2
 
 _LOG = logging.getLogger("heliobeam")
 _ASSIMILATED, _HELD_OUT = range(12), range(12, 16)  # sensors
+_LONG_YEARS = range(2014, 2024)  # of the series that `adapt` and `assess` can be tried on
 _PIXEL_WIDTH = 3  # in those of band 2, so 1.5 km at nadir
 _STAGES = ("corrected", "downscaled", "assimilated")
 _FOLDERS = ("hourly", "pixels", "images", "state", "rejected", *_STAGES, "input")
@@ -58,10 +59,20 @@ class _InputFiles:
     sensors: str
     ground: str
     coarse: str
+    long_series: str
+    pyranometer: str
 
     @classmethod
     def below(cls, folder: str) -> "_InputFiles":
-        names = ("abi", "snow.nc", "sensors.csv", "ground.csv", "coarse.csv")
+        names = (
+            "abi",
+            "snow.nc",
+            "sensors.csv",
+            "ground.csv",
+            "coarse.csv",
+            "ten-years.csv",
+            "pyranometer.csv",
+        )
         return cls(*(store.join(folder, "input", name) for name in names))
 
 
@@ -93,6 +104,7 @@ def demo(output: Path = "demo-output") -> Summary:
         downscale(corrected, files.coarse, downscaled)
         assimilate(folder, files.sensors, assimilated)
         scores = validate([folder, *stages], files.ground).statistics["inputs"]
+        scene_files.write_long_record(files.long_series, files.pyranometer, SCENE, _LONG_YEARS)
         _LOG.info("Drawing the report")
         report(
             [folder, *stages],

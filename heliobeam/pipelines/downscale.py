@@ -17,7 +17,7 @@ import numpy as np
 
 from heliobeam.io import store
 from heliobeam.io.output import template as saved
-from heliobeam.io.output.folder import is_output, read_manifest, read_place, write_place
+from heliobeam.io.output.folder import check_apart, is_output, read_manifest, read_place, write_place
 from heliobeam.io.output.template import Template
 from heliobeam.io.progress import progress
 from heliobeam.io.providers.coverage import Coverage
@@ -31,7 +31,7 @@ from heliobeam.io.providers.irradiance import (
     open_stations,
 )
 from heliobeam.io.tables.notes import shared_columns
-from heliobeam.pipelines.months import LOG, begin, check_apart, months_with, run_months, thread_count
+from heliobeam.pipelines.months import LOG, begin, months_with, run_months, thread_count
 from heliobeam.pipelines.runners.runner import run_pipeline
 from heliobeam.schemas.errors import BadFile, InputError
 from heliobeam.schemas.flags import Flag

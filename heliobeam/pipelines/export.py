@@ -1,4 +1,4 @@
-"""`heliobeam export`: an output folder's hours in the formats that other tools read.
+"""`heliobeam export`: an output folder's or a provider's hours in the formats that other tools read.
 
 A format is a module of `io/export/`, and a line in `_SITE_FORMATS` or `_GRID_FORMATS`.
 """
@@ -20,14 +20,19 @@ from heliobeam.io.export.gridded import Selection, write_netcdf, write_zarr
 from heliobeam.io.export.sam import sam_text
 from heliobeam.io.export.site_csv import csv_text
 from heliobeam.io.export.site_series import SiteSeries, Weather, site_series
+from heliobeam.io.export.typical import TypicalYear, typical_year
+from heliobeam.io.output.adaptation import FITS_FILE, HOURS_FILE
 from heliobeam.io.output.hourly import Hourly, count_gaps
-from heliobeam.io.tables.writing import file_stems
+from heliobeam.io.providers.any_hourly import is_provider_file, open_hourly, read_record
+from heliobeam.io.tables.writing import file_stems, inert
 from heliobeam.schemas.errors import InputError
 from heliobeam.schemas.region import Sites
 from heliobeam.schemas.settings import Path
+from heliobeam.schemas.station import position_name
 from heliobeam.schemas.summary import Summary
 from heliobeam.schemas.table_format import TableFormat
 from heliobeam.schemas.time import Period, TimeLike, label, to_datetime, to_hour, utc_offset
+from heliobeam.science.resource import FEWEST_YEARS
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,18 @@ _SITE_FORMATS = {
     ),
 }
 _GRID_FORMATS = {"netcdf": write_netcdf, "zarr": write_zarr}
-_FOLDER_CONTENTS = ("hourly", "monthly", "state", "rejected", "analysis", "images", "pixels", "manifest.json")
+_FOLDER_CONTENTS = (
+    "hourly",
+    "monthly",
+    "state",
+    "rejected",
+    "analysis",
+    "images",
+    "pixels",
+    "manifest.json",
+    FITS_FILE,
+    HOURS_FILE,
+)
 _LOG = logging.getLogger("heliobeam")
 
 
@@ -68,7 +84,7 @@ def export(
     site: str | Sequence[float] | None = None,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
-    year: int | None = None,
+    year: int | str | None = None,
     local_time: bool = False,
     utc_offset: float | None = None,
     leap_day: str | None = None,
@@ -79,27 +95,40 @@ def export(
     """Write a site as "csv", "sam" or "epw", or a whole region as "netcdf" or "zarr".
 
     A folder of several sites, with no `site`, gives one CSV table or a folder with a file for each.
+    `year="typical"` joins the most typical months between `start` and `end`. For the first three formats,
+    `input` may also be another provider's file.
     """
-    folder, uri = os.fspath(input), os.fspath(output)
+    folder, uri, typical = os.fspath(input), os.fspath(output), str(year).strip().lower() == "typical"
+    year = None if typical else _parse_year(year)
     _check_format(format, start is not None or end is not None, year, utc_offset, leap_day)
+    if typical and (format in _GRID_FORMATS or leap_day == "keep"):
+        raise InputError("a typical year is one site's csv, sam or epw, and has no 29 February")
     _check_output(folder, uri, weather)
-    if table_format and table_format.timezone and weather is None:
+    if table_format and table_format.timezone and weather is None and not is_provider_file(folder):
         _LOG.warning("--timezone is for the --weather table; --local-time or --utc-offset sets the output's")
-    hourly = Hourly.open(folder)
     if format in _GRID_FORMATS:
+        hourly = Hourly.open(folder)
         if weather is not None or local_time or utc_offset or leap_day == "drop":
             raise InputError(f"--weather, --local-time, --utc-offset and --leap-day are not for {format}")
         period = hourly.period(*((start, end) if year is None else map(to_datetime, _year_period(year))))
         selection = Selection(hourly, period, None if site is None else hourly.cell(site), fill)
         return _summary(uri, _GRID_FORMATS[format](uri, selection), "UTC", "start", fill)
+    hourly = open_hourly(folder, site, table_format)
     region = hourly.manifest.region
     cells = range(region.size) if site is None and isinstance(region, Sites) else [hourly.cell(site)]
     air = None if weather is None else Weather(os.fspath(weather), table_format, hourly.position_of(cells[0]))
     keep = (leap_day or _SITE_FORMATS[format].leap_day) == "keep"
     job = _SiteExport(
-        hourly, format, hourly.period(start, end), year, local_time, utc_offset, keep, fill, air
+        hourly, format, hourly.period(start, end), year, local_time, utc_offset, keep, fill, air, typical
     )
     return _export_sites(job, cells, uri)
+
+
+def _parse_year(year: int | str | None) -> int | None:
+    try:
+        return None if year is None else int(year)
+    except ValueError:
+        raise InputError(f"--year is a year like 2019, or typical, not {year!r}") from None
 
 
 def _check_format(
@@ -122,9 +151,8 @@ def _check_output(folder: str, uri: str, weather: Path | None) -> None:
     def resolved(path: str) -> str:
         return (path if store.is_remote(path) else os.path.realpath(path)).rstrip("/") + "/"
 
-    inputs = [store.join(folder, part) for part in _FOLDER_CONTENTS] + (
-        [os.fspath(weather)] if weather else []
-    )
+    inputs = [folder] if is_provider_file(folder) else [store.join(folder, part) for part in _FOLDER_CONTENTS]
+    inputs += [os.fspath(weather)] if weather else []
     if any(resolved(uri).startswith(resolved(path)) for path in inputs):
         raise InputError(f"{uri}: would overwrite the input, or mix with it; choose another --output")
 
@@ -142,6 +170,7 @@ class _SiteExport:
     keep_leap_day: bool
     fill: bool
     weather: Weather | None
+    typical: bool
 
     @property
     def format(self) -> _SiteFormat:
@@ -153,10 +182,16 @@ class _SiteExport:
         series = replace(series, utc_offset=offset)
         return series if self.keep_leap_day else _without_leap_day(series)
 
+    def typical_year(self, cell: int) -> TypicalYear:
+        offset = self._offset(cell)
+        record = read_record(self.hourly, cell, self.period, int(np.floor(offset)))
+        found = typical_year(self.hourly, cell, record, self.weather)
+        return found._replace(series=replace(found.series, utc_offset=offset))
+
     def _offset(self, cell: int) -> float:
         if self.utc_offset is not None:
             return self.utc_offset
-        local = self.local_time or self.format.whole_year
+        local = self.local_time or self.typical or self.format.whole_year
         return float(utc_offset(self.hourly.position_of(cell)[1])) if local else 0.0
 
     def _hours(self, offset: float) -> Period:
@@ -199,9 +234,15 @@ def _export_sites(job: _SiteExport, cells: Sequence[int], uri: str) -> Summary:
     """Write one site's file, one CSV table of all the sites, or a folder with a file for each."""
     counts: Counter[str] = Counter()
     offsets = set()
+    notes: list[str] = []
 
     def series_of(cell: int) -> SiteSeries:
-        series = job.series(cell)
+        if job.typical:
+            typical = job.typical_year(cell)
+            series = typical.series
+            notes.extend(_typical_notes(typical, len(cells) > 1))
+        else:
+            series = job.series(cell)
         counts.update(count_gaps(series.columns), no_weather=_hours_without_weather(series))
         offsets.add(series.utc_offset)
         return series
@@ -216,7 +257,21 @@ def _export_sites(job: _SiteExport, cells: Sequence[int], uri: str) -> Summary:
             store.write_bytes(store.join(uri, name), job.format.text(series_of(cell)).encode())
     _warn_of_gaps(job, counts)
     zone = "local standard time" if len(offsets) > 1 else f"UTC{offsets.pop():+g}".removesuffix("+0")
-    return _summary(uri, counts, zone, job.format.time_label, job.fill)
+    summary = _summary(uri, counts, zone, job.format.time_label, job.fill)
+    return replace(summary, lines=(*summary.lines, *notes))
+
+
+def _typical_notes(typical: TypicalYear, name_the_site: bool) -> list[str]:
+    """Warn if the record is too short, and say which months were chosen."""
+    series = typical.series
+    where = f"{inert(series.name) or position_name(series.latitude, series.longitude)}: " * name_the_site
+    if typical.choices < FEWEST_YEARS:
+        message = (
+            "%sthe record is too short for a sound typical year: some months had %d to choose from, not %d"
+        )
+        _LOG.warning(message, where, typical.choices, FEWEST_YEARS)
+    departures = " and ".join(f"{name.upper()} {100 * d:+z.1f} %" for name, d in typical.departures.items())
+    return [f"{where}Typical months: {series.typical_months}.", f"Against the long-term mean: {departures}."]
 
 
 def _file_names(job: _SiteExport, cells: Sequence[int], uri: str) -> list[str]:

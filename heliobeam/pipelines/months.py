@@ -30,14 +30,6 @@ def thread_count(beam_args: Sequence[str]) -> int:
     return min(cores, _MOST_THREADS) if is_embedded(beam_args) else 1
 
 
-def check_apart(input: str, output: str) -> None:
-    source, target = (
-        uri.rstrip("/") if store.is_remote(uri) else os.path.realpath(uri) for uri in (input, output)
-    )
-    if target == source or target.startswith(tuple(f"{source}/{t}" for t in ("hourly", "monthly", "state"))):
-        raise InputError(f"{output}: is the input, which is never changed; choose another --output")
-
-
 def begin(output: str, wanted: Manifest) -> Manifest:
     """Claim a folder for the period of `wanted`, which may have grown at its end since earlier work."""
     found = None if _failed_at_once(output, wanted.command) else claim(output, wanted)

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from heliobeam.io import store
+from heliobeam.io.assessment import Percentages, parse_model_uncertainty
+from heliobeam.io.export.site_series import Weather
 from heliobeam.io.output.folder import is_output, read_manifest
 from heliobeam.io.output.hourly import Hourly
 from heliobeam.pipelines.validate import compare
 from heliobeam.reporting.accuracy import accuracy_section
+from heliobeam.reporting.assessment import assessment_section
 from heliobeam.reporting.corrections import corrections_section
 from heliobeam.reporting.overview import (
     Overview,
@@ -39,23 +42,31 @@ def report(
     ground: Sources | None = None,
     site: str | Sequence[float] | None = None,
     title: str | None = None,
+    model_uncertainty: Percentages = None,
+    weather: Path | None = None,
     table_format: TableFormat | None = None,
 ) -> Summary:
     """Write maps, a site's charts, coverage and corrections of the first `input` folder as the page `output`.
 
     With `ground`, every folder is compared with the measurements. Later folders also add their corrections.
     `site` (a position, or a site's name) is the place to chart, and that of a station whose file gives none.
+    A whole year adds a resource assessment, for which `model_uncertainty` is `assess`'s, and `weather` is
+    `export`'s.
     """
     uri = os.fspath(output)
     if not uri.lower().endswith((".html", ".htm")):
         raise InputError(f"--output {uri} must be a file name that ends in .html")
+    given = parse_model_uncertainty(model_uncertainty)
     sources = open_inputs(listed(input))
     first = sources[0]
-    cell = None if site is None else Hourly(first.folder, first.manifest).cell(site)
+    hourly = Hourly(first.folder, first.manifest)
+    cell = None if site is None else hourly.cell(site)
     comparison = _compare(sources, ground, cell, table_format) if ground else None
     overview = read_overview(first.folder, first.manifest)
     cell = _default_cell(overview, comparison) if cell is None else cell
+    air = None if weather is None else Weather(os.fspath(weather), table_format, hourly.position_of(cell))
     sections = [
+        assessment_section(hourly, cell, given, air),
         resource_section(overview, cell),
         site_section(overview, cell, _pixels(sources, cell)),
         accuracy_section(comparison, [source.name for source in sources]) if comparison else None,

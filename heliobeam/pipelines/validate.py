@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from heliobeam.schemas.errors import InputError
 from heliobeam.schemas.region import parse_site
 from heliobeam.schemas.settings import Path, Sources, listed
 from heliobeam.schemas.station import Comparison, Pairs, Station
-from heliobeam.schemas.summary import Summary
+from heliobeam.schemas.summary import Statistics
 from heliobeam.schemas.table_format import TableFormat
 from heliobeam.schemas.time import Period, TimeLike, label, parse_period, to_datetime, utc_offset
 from heliobeam.science.series import DEFAULT_MIN_MINUTES, station_hours, station_period
@@ -38,13 +38,6 @@ _LOG = logging.getLogger("heliobeam")
 JSON_VERSION = 1
 _MOST_SHIFTS = 4  # in one warning
 _HEADINGS = ("n", "mean", "MBE", "%", "MAE", "%", "RMSE", "%", "trimmed", "RMSEpm", "skew", "kurt")
-
-
-@dataclass(frozen=True)
-class Validation(Summary):
-    """A Summary with the object that `validate --json` prints."""
-
-    statistics: dict[str, Any] = field(default_factory=dict)
 
 
 def validate(
@@ -61,7 +54,7 @@ def validate(
     input_time_label: str | None = None,
     input_timezone: str | None = None,
     table_format: TableFormat | None = None,
-) -> Validation:
+) -> Statistics:
     """Compare output folders, or other providers' files, with ground measurements on the same hours.
 
     An hour counts if the sun is within `max_zenith` degrees of overhead at its middle, and `min_minutes` of
@@ -83,7 +76,7 @@ def validate(
     )
     hours = max(pairs.hour.size for pairs in comparison.pairs.values())
     counts = {"hours": hours, "stations": len(comparison.stations), **comparison.counts}
-    return Validation("", counts, tuple(_text_report(comparison)), _json_report(comparison))
+    return Statistics("", counts, tuple(_text_report(comparison)), _json_report(comparison))
 
 
 def compare(
@@ -102,7 +95,30 @@ def compare(
     table_format: TableFormat | None = None,
 ) -> Comparison:
     """The paired hours behind `validate`; `overall_scores` gives their statistics."""
-    criteria = _Criteria(*parse_period(start, end), max_zenith, min_minutes, skip_outside)
+    criteria = Criteria(*parse_period(start, end), max_zenith, min_minutes, skip_outside)
+    sources = open_sources(input, ground, site, sites, input_time_label, input_timezone, table_format)
+    return pair_hours(sources, criteria)
+
+
+class OpenSources(NamedTuple):
+    """The estimates and the measurements, with what their readers had to say."""
+
+    inputs: list[Estimates]
+    stations: list[Station]
+    rejected: int  # rows and files of the ground
+    warnings: list[str]
+
+
+def open_sources(
+    input: Sources,
+    ground: Sources,
+    site: str | Sequence[float] | None,
+    sites: Path | None,
+    input_time_label: str | None,
+    input_timezone: str | None,
+    table_format: TableFormat | None,
+) -> OpenSources:
+    """Read what `validate`'s flags name."""
     uris = listed(input)
     if not uris or (site is not None and sites is not None):
         raise InputError("give --site or --sites, not both" if uris else "--input names nothing to validate")
@@ -119,9 +135,7 @@ def compare(
         stations, rejections = read_ground(ground, ground_format, positions)
         inputs = [open_estimates(uri, input_format, positions, stations) for uri in uris]
     log_rejections(rejections)
-    comparison = _pair_hours(inputs, stations, criteria)
-    counts = comparison.counts | {"rejected": len(rejections)}
-    return replace(comparison, counts=counts, warnings=(*warnings, *comparison.warnings))
+    return OpenSources(inputs, stations, len(rejections), warnings)
 
 
 @contextmanager
@@ -150,14 +164,14 @@ def overall_scores(comparison: Comparison, component: str, input: int = 0) -> Sc
 
 
 @dataclass(frozen=True)
-class _Criteria:
+class Criteria:
     """Which hours and stations are compared."""
 
     start: int | None
     end: int | None
-    max_zenith: float
-    min_minutes: float
-    skip_outside: bool
+    max_zenith: float = DEFAULT_MAX_ZENITH
+    min_minutes: float = DEFAULT_MIN_MINUTES
+    skip_outside: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < self.max_zenith <= 180:
@@ -176,10 +190,13 @@ class _Diagnostics:
         _LOG.warning("%s", text)
 
 
-def _pair_hours(inputs: Sequence[Estimates], stations: Sequence[Station], criteria: _Criteria) -> Comparison:
+def pair_hours(sources: OpenSources, criteria: Criteria) -> Comparison:
     """Pair estimates with measurements. InputError if a station is outside an input, or no hour pairs."""
-    diagnostics = _Diagnostics(Counter(out_of_range=0, not_closed=0))
-    stations = _stations_inside(inputs, _with_irradiance(stations, diagnostics), criteria, diagnostics)
+    counts = Counter(out_of_range=0, not_closed=0, rejected=sources.rejected)
+    inputs, diagnostics = sources.inputs, _Diagnostics(counts, list(sources.warnings))
+    stations = _stations_inside(
+        inputs, _with_irradiance(sources.stations, diagnostics), criteria, diagnostics
+    )
     found = [_pair_station(inputs, station, criteria, diagnostics) for station in stations]
     pairs = {name: joined for name in COMPONENTS if (joined := _join_stations(name, found))}
     if not pairs:
@@ -213,7 +230,7 @@ def _with_irradiance(stations: Sequence[Station], diagnostics: _Diagnostics) -> 
 
 
 def _stations_inside(
-    inputs: Sequence[Estimates], stations: list[Station], criteria: _Criteria, diagnostics: _Diagnostics
+    inputs: Sequence[Estimates], stations: list[Station], criteria: Criteria, diagnostics: _Diagnostics
 ) -> list[Station]:
     outside = {s: text for s in stations for one in inputs[::-1] if (text := _outside_message(one, s))}
     if outside and (not criteria.skip_outside or len(outside) == len(stations)):
@@ -235,14 +252,14 @@ def _outside_message(estimates: Estimates, station: Station) -> str:
     )
 
 
-def _common_period(inputs: Sequence[Estimates], station: Station, criteria: _Criteria) -> Period:
+def _common_period(inputs: Sequence[Estimates], station: Station, criteria: Criteria) -> Period:
     periods = [station_period(station), (criteria.start, criteria.end), *(one.period for one in inputs)]
     starts, ends = ([edge for edge in edges if edge is not None] for edges in zip(*periods, strict=True))
     return max(starts), min(ends)
 
 
 def _pair_station(
-    inputs: Sequence[Estimates], station: Station, criteria: _Criteria, diagnostics: _Diagnostics
+    inputs: Sequence[Estimates], station: Station, criteria: Criteria, diagnostics: _Diagnostics
 ) -> dict[str, Pairs]:
     """Every hour under a high enough sun that was measured. Estimates may be NaN."""
     start, end = period = _common_period(inputs, station, criteria)
@@ -269,7 +286,7 @@ def _warn_of_time_shifts(
     series: list[dict[str, np.ndarray]],
     station: Station,
     hours: tuple[int, np.ndarray],
-    criteria: _Criteria,
+    criteria: Criteria,
     diagnostics: _Diagnostics,
 ) -> None:
     """Uses unchecked readings, since the quality checks would drop those that are bright at night."""
@@ -324,7 +341,7 @@ def _join_stations(name: str, found: list[dict[str, Pairs]]) -> Pairs | None:
     return Pairs(station[rows], hour[rows], measured[rows], kept) if rows.any() else None
 
 
-def _no_hours_message(inputs: Sequence[Estimates], stations: list[Station], criteria: _Criteria) -> str:
+def _no_hours_message(inputs: Sequence[Estimates], stations: list[Station], criteria: Criteria) -> str:
     spans = [(one.uri, one.period) for one in inputs] + [(stations[0].source, station_period(stations[0]))]
     held = "; ".join(f"{uri} holds {label(start)} to {label(end)}" for uri, (start, end) in spans)
     if any(start < end for start, end in (_common_period(inputs, station, criteria) for station in stations)):
@@ -360,7 +377,7 @@ def _text_report(comparison: Comparison) -> list[str]:
     for component in comparison.pairs:
         lines += [
             "",
-            *_aligned([(f"{component.upper()}, W/m²", *_HEADINGS), *_table_rows(comparison, component)]),
+            *aligned([(f"{component.upper()}, W/m²", *_HEADINGS), *_table_rows(comparison, component)]),
         ]
     counts = comparison.counts
     return [
@@ -417,7 +434,7 @@ def _table_rows(comparison: Comparison, component: str) -> Iterator[tuple[str, .
     months, stations = _months(pairs), np.unique(pairs.station)
     groups = [("all", np.ones(pairs.hour.size, bool))]
     if stations.size > 1:
-        groups += [(_printable(comparison.stations[at].name), pairs.station == at) for at in stations]
+        groups += [(printable(comparison.stations[at].name), pairs.station == at) for at in stations]
     groups += [(str(month), months == month) for month in np.unique(months) if (months != month).any()]
     for title, rows in groups:
         if len(comparison.inputs) > 1:
@@ -429,10 +446,11 @@ def _table_rows(comparison: Comparison, component: str) -> Iterator[tuple[str, .
 
 def _input_name(comparison: Comparison, at: int) -> str:
     model = comparison.models[at]
-    return _printable(comparison.inputs[at]) + (f" ({model})" if model else "")
+    return printable(comparison.inputs[at]) + (f" ({model})" if model else "")
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
+    """A user's text, safe for a terminal."""
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
@@ -447,7 +465,8 @@ def _score_cells(scores: Scores) -> list[str]:
     ]
 
 
-def _aligned(rows: list[tuple[str, ...]]) -> list[str]:
+def aligned(rows: list[tuple[str, ...]]) -> list[str]:
+    """A table as lines of text. The first row has every column."""
     widths = [max(len(row[at]) for row in rows if at < len(row)) for at in range(len(rows[0]))]
     return [
         "  ".join(

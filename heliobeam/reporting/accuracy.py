@@ -85,7 +85,9 @@ def _station_table(comparison: Comparison, names: Sequence[str]) -> Html:
 def _charts(title: str, pairs: Pairs, names: Sequence[str]) -> list[Html]:
     first, key = next(iter(pairs.estimated)), {names[at]: _colour(at) for at in pairs.estimated}
     scatter, cumulative = (
-        partial(_draw_scatter, pairs=pairs, at=first),
+        partial(
+            draw_scatter, measured=pairs.measured, estimated=pairs.estimated[first], colour=_colour(first)
+        ),
         partial(_draw_cumulative, pairs=pairs),
     )
     bias = partial(_draw_bias, pairs=pairs)
@@ -102,17 +104,20 @@ def _colour(at: int) -> str:
     return SERIES[at % len(SERIES)]
 
 
-def _draw_scatter(axes: Axes, pairs: Pairs, at: int) -> None:
-    points = pairs.measured, pairs.estimated[at]
-    top = 1.04 * max(np.max(points), 10)
-    if pairs.hour.size > _MOST_DOTS:
+def draw_scatter(
+    axes: Axes, measured: np.ndarray, estimated: np.ndarray, colour: str, top: float = 10
+) -> None:
+    """Estimates against measurements, on axes that reach at least `top` W/m²."""
+    points = measured, estimated
+    top = 1.04 * max(np.max(points), top)
+    if measured.size > _MOST_DOTS:
         cells = axes.hexbin(
             *points, gridsize=70, extent=(0, top, 0, top), mincnt=1, norm=LogNorm(), linewidths=0
         )
         colour_bar(axes, cells, "hours")
     else:
-        size = np.clip(150 / np.sqrt(pairs.hour.size), 2.5, 6)
-        axes.plot(*points, "o", color=_colour(at), markersize=size, markeredgewidth=0, alpha=0.5)
+        size = np.clip(150 / np.sqrt(measured.size), 2.5, 6)
+        axes.plot(*points, "o", color=colour, markersize=size, markeredgewidth=0, alpha=0.5)
     axes.axline((0, 0), slope=1, color=INK, linewidth=0.8)
     axes.set(xlim=(0, top), ylim=(0, top), aspect=1, xlabel="Measured, W/m²", ylabel="Estimated, W/m²")
 

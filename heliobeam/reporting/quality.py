@@ -39,6 +39,7 @@ _MEANINGS = {
     Flag.ASSIMILATED: "Corrected with ground sensors",
     Flag.NOT_ASSIMILATED: "Left as the satellite saw it",
     Flag.FILLED: "Filled through the clear-sky index",
+    Flag.ADAPTED: "Adapted to measurements at the site",
 }
 _MOST_ROWS = 50
 _MOST_INPUTS = 8

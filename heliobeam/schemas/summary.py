@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -14,3 +15,10 @@ class Summary:
 
     def __str__(self) -> str:
         return "\n".join(self.lines)
+
+
+@dataclass(frozen=True)
+class Statistics(Summary):
+    """A Summary with the object that the command's --json prints."""
+
+    statistics: dict[str, Any] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """A simulated scene as the files that a user would have: ABI images, daily snow, and tables."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +9,7 @@ from pyarrow import csv
 from heliobeam.io import progress, store
 from heliobeam.schemas.region import Grid
 from heliobeam.simulation.abi_writer import Sector, write_abi
+from heliobeam.simulation.long_record import simulate_years
 from heliobeam.simulation.scene import Scene
 
 _SCAN_SECONDS = 5.8  # of a mesoscale sector
@@ -77,7 +78,20 @@ def write_coarse(uri: str, scene: Scene) -> None:
     _write_table(uri, hours * 3600, columns)
 
 
-def _write_table(uri: str, times: np.ndarray, columns: dict[str, np.ndarray]) -> None:
+def write_long_record(series: str, ground: str, scene: Scene, years: range) -> None:
+    """A provider's hours and weather at the scene's middle, and a pyranometer's in the last of the years."""
+    west, south, east, north = scene.bbox
+    place = {"latitude": np.round((south + north) / 2, 1), "longitude": np.round((west + east) / 2)}
+    record = simulate_years(float(place["latitude"]), float(place["longitude"]), years)
+    for uri, columns, rows in (
+        (series, record.estimate | record.weather, slice(None)),
+        (ground, {"ghi": record.truth["ghi"]}, slice(-365 * 24, None)),
+    ):
+        values = {name: column[rows, None].astype(float).round(1) for name, column in columns.items()}
+        _write_table(uri, record.hours[rows] * 3600, {**place, **values})
+
+
+def _write_table(uri: str, times: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
     """Columns broadcast to (time, place)."""
     labels = np.datetime_as_string(times.astype("M8[s]"), "m", "UTC")[:, None]
     flat = map(np.ravel, np.broadcast_arrays(labels, *columns.values()))

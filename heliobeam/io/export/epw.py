@@ -43,6 +43,7 @@ def epw_text(series: SiteSeries) -> str:
 
 def _header(series: SiteSeries) -> list[str]:
     place = f"{series.latitude},{series.longitude},{series.utc_offset:z.1f},{series.elevation:z.1f}"
+    typical = f"; a typical year of {series.typical_months}" if series.typical_years else ""
     return [
         f"LOCATION,{header_field(series.name) or '-'},-,-,heliobeam {heliobeam.__version__},999999,{place}",
         "DESIGN CONDITIONS,0",
@@ -50,7 +51,7 @@ def _header(series: SiteSeries) -> list[str]:
         "GROUND TEMPERATURES,0",
         f"HOLIDAYS/DAYLIGHT SAVINGS,{'Yes' if series.hours.size > 8760 else 'No'},0,0,0",
         "COMMENTS 1,Irradiance is the mean in W/m2 (or Wh/m2) over the hour that ends at the label in local "
-        "standard time",
+        f"standard time{typical}",
         "COMMENTS 2,Temperature is in C and wind in m/s; 9999 and 99.9 and 999 mean missing; source B marks "
         "filled irradiance",
         f"DATA PERIODS,1,1,Data,{_WEEKDAYS[series.clock[0].item().weekday()]},1/1,12/31",

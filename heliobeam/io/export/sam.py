@@ -50,4 +50,4 @@ def _metadata(series: SiteSeries) -> dict[str, str]:
         "Elevation": f"{series.elevation:z.0f}",
         "Local Time Zone": zone,
         "Time Label": "middle of the hour in local standard time; values are means over the hour",
-    }
+    } | ({"Typical Months": series.typical_months} if series.typical_years else {})

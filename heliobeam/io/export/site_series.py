@@ -1,5 +1,6 @@
 """One site's hourly irradiance and weather: the input of the site formats, and of `read_site`."""
 
+import calendar
 import logging
 from dataclasses import dataclass, replace
 
@@ -40,11 +41,17 @@ class SiteSeries:
     hours: np.ndarray
     columns: dict[str, np.ndarray]
     utc_offset: float = 0  # hours by which the clock of an export is ahead of UTC
+    typical_years: tuple[int, ...] = ()  # of a typical year: the year of each month
 
     @property
     def clock(self) -> np.ndarray:
         """The start of each hour, in the time zone of `utc_offset`."""
         return (self.hours * 60 + round(self.utc_offset * 60)).astype("M8[m]")
+
+    @property
+    def typical_months(self) -> str:
+        """Such as "Jan 2019 Feb 2017 ..."; "" unless the series is a typical year."""
+        return " ".join(f"{calendar.month_abbr[at]} {year}" for at, year in enumerate(self.typical_years, 1))
 
 
 class Weather:

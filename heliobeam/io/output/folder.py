@@ -7,6 +7,7 @@ files, each marked with its kind, version and checksum.
 import hashlib
 import io
 import json
+import os
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -76,6 +77,15 @@ def read_manifest(folder: str) -> Manifest:
 def write_manifest(folder: str, manifest: Manifest) -> None:
     text = json.dumps(manifest.to_json(), indent=2, ensure_ascii=False) + "\n"
     store.write_bytes(store.join(folder, "manifest.json"), text.encode(errors="backslashreplace"))
+
+
+def check_apart(input: str, output: str) -> None:
+    """InputError if a command would write over the folder that it reads."""
+    source, target = (
+        uri.rstrip("/") if store.is_remote(uri) else os.path.realpath(uri) for uri in (input, output)
+    )
+    if target == source or target.startswith(tuple(f"{source}/{t}" for t in ("hourly", "monthly", "state"))):
+        raise InputError(f"{output}: is the input, which is never changed; choose another --output")
 
 
 def claim(folder: str, wanted: Manifest) -> Manifest | None:

@@ -89,7 +89,7 @@ class Hourly:
     def tile(self, key: int, period: Period, fill: bool = False, cell: int | None = None) -> Columns:
         """A tile's columns, or those of one `cell` in it, for a period within the folder's."""
         padded = self._clip((period[0] - REACH - 2, period[1] + REACH + 2)) if fill else period
-        columns = read_block(self.folder, self.manifest.tiling, key, padded, cell=cell).columns
+        columns = self._read(key, padded, cell)
         if fill:
             self._fill(
                 columns, padded, self.manifest.tiling.tile(key).cells if cell is None else np.array([cell])
@@ -113,7 +113,11 @@ class Hourly:
     def _clip(self, period: Period) -> Period:
         return max(period[0], self.manifest.start), min(period[1], self.manifest.end)
 
-    def _sky(self, period: Period, cells: np.ndarray) -> Sky:
+    def _read(self, key: int, period: Period, cell: int | None) -> Columns:
+        return read_block(self.folder, self.manifest.tiling, key, period, cell=cell).columns
+
+    def sky(self, period: Period, cells: np.ndarray) -> Sky:
+        """The sun, and the clear sky of the folder's model under its monthly atmosphere."""
         from heliobeam.models import clear_sky_of
 
         clear_sky = clear_sky_of(self.manifest.settings.get("model"))
@@ -121,7 +125,7 @@ class Hourly:
 
     def _blank_columns(self, period: Period, cell: int) -> Columns:
         """Columns for hours without any image: 0 by night, and missing by day."""
-        night = self._sky(period, np.array([cell])).lit == 0
+        night = self.sky(period, np.array([cell])).lit == 0
         columns = {name: np.where(night, 0, np.nan).astype(np.float32) for name in IRRADIANCE}
         flags = np.where(night, Flag.NIGHT, Flag.NO_IMAGE).astype(np.uint16)
         return columns | {"cloud_index": np.full(night.shape, np.nan, np.float32), "flags": flags}
@@ -130,7 +134,7 @@ class Hourly:
         with_gaps = np.flatnonzero(np.isnan(columns["ghi"] + columns["dni"] + columns["dhi"]).any(axis=0))
         for first in range(0, with_gaps.size, _CELLS_AT_ONCE):
             some = with_gaps[first : first + _CELLS_AT_ONCE]
-            filled = fill_gaps({n: v[:, some] for n, v in columns.items()}, self._sky(period, cells[some]))
+            filled = fill_gaps({n: v[:, some] for n, v in columns.items()}, self.sky(period, cells[some]))
             for name, values in filled.items():
                 columns[name][:, some] = rounded(name, values)
 

@@ -39,6 +39,7 @@ class Estimates:
     period: Period
     locate: Callable[[float, float], int]  # the cell that serves a position, or -1
     read: Callable[[int, Period], Columns]  # a cell's hourly means, for a period within `period`
+    series: Sequence[Station] = ()  # a table's, by cell
 
 
 def open_estimates(uri: str, table_format: TableFormat, site: Site, stations: Sequence[Station]) -> Estimates:
@@ -100,7 +101,12 @@ def _from_series(uri: str, series: list[Station]) -> Estimates:
     check_interval(uri, max(one.interval for one in series))
     starts, ends = zip(*map(station_period, series), strict=True)
     return Estimates(
-        uri, "", (min(starts), max(ends)), locate, lambda at, period: _hourly_means(series[at], period)
+        uri,
+        "",
+        (min(starts), max(ends)),
+        locate,
+        lambda at, period: _hourly_means(series[at], period),
+        series,
     )
 
 
