@@ -112,6 +112,10 @@ class Archive:
         images = [entry for entry in self.images if entry.start < end and entry.end > start]
         return replace(self, images=images, snow=snow_maps_for(self.snow, start, end, catch_up))
 
+    def segments(self, start: int, end: int, load: np.ndarray | None) -> list[Period]:
+        """A cluster takes a whole period as one job, and repeats by itself what fails."""
+        return segments(start, end, load) if self.embedded or start >= end else [(start, end)]
+
     def scans(
         self, pipeline: beam.Pipeline, workspace: Workspace, period: Period, ending: Ending
     ) -> beam.PCollection:

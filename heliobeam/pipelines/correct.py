@@ -3,19 +3,23 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import apache_beam as beam
 
 from heliobeam.io import store
-from heliobeam.io.output.folder import check_apart, write_place
+from heliobeam.io.output.folder import check_apart, read_manifest, write_place
 from heliobeam.io.progress import progress
 from heliobeam.io.providers.irradiance import Source, digest, open_source
 from heliobeam.pipelines.months import (
     LOG,
     begin,
+    due_months,
     months_with,
+    record_months,
     run_months,
+    span_of,
     thread_count,
 )
 from heliobeam.pipelines.runners.runner import run_pipeline
@@ -35,6 +39,7 @@ from heliobeam.transforms.correct import (
     nth_setting,
     parse_nth,
 )
+from heliobeam.transforms.live_correct import Round
 from heliobeam.transforms.months import WRITE_EFFORT, MonthReader, ReadMonths, WriteMonths, check_tile_size
 
 _COUNTS = ("cell_months", "calibrated", "regenerated", "short", "infeasible")
@@ -67,8 +72,32 @@ def correct(
         manifest = begin(output, _manifest(source, chosen))
         write_place(output, site)
         run_span = partial(_correct_span, source, chosen, output, beam_args)
-        manifest, done = run_months(output, manifest, source.period, _fingerprints(source, chosen), run_span)
+        fingerprints = _fingerprints(source, chosen)
+        manifest, done = run_months(output, manifest, source.period, fingerprints, run_span, beam_args)
     return _summary(output, manifest, done)
+
+
+@dataclass(frozen=True)
+class LiveCorrection:
+    """The corrected folder of a stream, as `CorrectClosedMonths` needs it. The stream holds its lock."""
+
+    input: str
+    output: str
+
+    def plan(self, open_month: int) -> Round | None:
+        source = open_source(self.input)
+        manifest, fingerprints = begin(self.output, _manifest(source, None)), _fingerprints(source, None)
+        due = due_months(manifest, fingerprints)
+        if not due or due[0] >= open_month:
+            return None
+        write_place(self.output, source.site())
+        marks = [[month, fingerprints[month]] for month in due]
+        return {"period": source.period, "span": span_of(manifest, due, source.period), "months": marks}
+
+    def record(self, round: Round, counts: Counter[str]) -> None:
+        months = dict(round["months"])
+        manifest = record_months(self.output, read_manifest(self.output), months, round["span"], counts)
+        LOG.info("%s", _summary(self.output, manifest, list(months)))
 
 
 def _correct_span(

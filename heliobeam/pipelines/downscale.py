@@ -103,7 +103,7 @@ def downscale(
             _save_template(uri, fine, head, output, fill_snow, beam_args)
             fingerprints = _save_input(output, coverage)
             run_span = partial(_write_span, reader, coverage, output, beam_args)
-            manifest, done = run_months(output, manifest, coverage.period, fingerprints, run_span)
+            manifest, done = run_months(output, manifest, coverage.period, fingerprints, run_span, beam_args)
     return _summary(output, manifest, done)
 
 

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ from heliobeam.io.output.parquet import add_pandas_note
 from heliobeam.io.output.state import RESUMABLE, checkpoint_uri, read_checkpoint, write_tally
 from heliobeam.models import model_named
 from heliobeam.models.estimator import model_tiling
-from heliobeam.schemas.elements import Coverage
+from heliobeam.schemas.elements import Coverage, Ending
 from heliobeam.schemas.errors import HeliobeamError, InputError
 from heliobeam.schemas.manifest import ATMOSPHERE_FILES, SURROUNDINGS, Manifest
 from heliobeam.schemas.region import Region, Sites, checked_tile_size
@@ -217,6 +217,21 @@ class Workspace:
                 store.delete(file.uri)
 
 
+@dataclass(frozen=True)
+class RecordProgress:
+    """Moves the manifest on when all tiles have written an hour. It runs on a worker, and keeps nothing."""
+
+    output: str
+
+    def written(self, start: int, end: int, ending: Ending) -> None:
+        workspace = Workspace(self.output, read_manifest(self.output))
+        if ending == Ending.DRAFT:
+            workspace.record(end=max(end, workspace.manifest.end))
+        elif ending == Ending.COMMIT and end > workspace.next_hour:
+            workspace.record(next_hour=end, end=max(end, workspace.manifest.end))
+            _LOG.info("%s until %s", "Written" if end > workspace.manifest.start else "Warmed up", label(end))
+
+
 def nothing_usable(workspace: Workspace, sources: list[str]) -> InputError:
     """Take back the empty rows just written, so that the folder can be used for good input."""
     workspace.discard()
@@ -251,3 +266,11 @@ def summarise(workspace: Workspace, sources: list[str], counts: Counter[str]) ->
         lines.append("The first days have little history behind them, and are flagged as warming up.")
     totals = {"hours": hours, "cells": cells, "images": counts["images"], "rejected": rejected}
     return Summary(folder, totals, tuple(lines))
+
+
+def with_correction(summary: Summary, beam_args: Sequence[str]) -> Summary:
+    """Bring the folder's `corrected/` up to date, and add what was done to the summary."""
+    from heliobeam.pipelines.correct import correct
+
+    corrected = correct(summary.output, store.join(summary.output, "corrected"), beam_args=beam_args)
+    return replace(summary, lines=summary.lines + corrected.lines)

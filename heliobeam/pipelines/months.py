@@ -51,28 +51,43 @@ def run_months(
     period: Period,
     fingerprints: Mapping[int, str],
     run_span: Callable[[Period], Counter[str]],
+    beam_args: Sequence[str],
 ) -> tuple[Manifest, list[int]]:
-    """Redo the months whose fingerprint is new, and return them.
+    """Redo the months whose fingerprint is new, and return them. A cluster takes them all as one job.
 
     `run_span` writes the hourly files of a span, and returns counters named like "588/short".
     """
-    records = dict(manifest.progress.get("months", {}))
-    due = [m for m, mark in fingerprints.items() if records.get(month_label(m), {}).get("input") != mark]
-    for months in _batches(due, manifest.region.size):
-        span = _span(manifest, months, period)
-        counts = run_span(span)
-        for month in months:
-            own = {k.split("/")[1]: v for k, v in sorted(counts.items()) if k.startswith(f"{month}/")}
-            records[month_label(month)] = {"input": fingerprints[month], "counts": own}
-        totals = sum((Counter(record["counts"]) for record in records.values()), Counter())
-        manifest = replace(
-            manifest,
-            end=max(manifest.end, span[1]),
-            counts=dict(totals),
-            progress={**manifest.progress, "months": records},
-        )
-        write_manifest(output, manifest)
+    due = due_months(manifest, fingerprints)
+    size = int(np.clip(_CELL_MONTHS_A_BATCH // manifest.region.size, *_MONTHS_A_BATCH))
+    for months in _batches(due, size if is_embedded(beam_args) else max(len(due), 1)):
+        span = span_of(manifest, months, period)
+        manifest = record_months(output, manifest, {m: fingerprints[m] for m in months}, span, run_span(span))
     return manifest, due
+
+
+def due_months(manifest: Manifest, fingerprints: Mapping[int, str]) -> list[int]:
+    """The months that the folder lacks, or has from other input."""
+    records = manifest.progress.get("months", {})
+    return [m for m, mark in fingerprints.items() if records.get(month_label(m), {}).get("input") != mark]
+
+
+def record_months(
+    output: str, manifest: Manifest, fingerprints: Mapping[int, str], span: Period, counts: Counter[str]
+) -> Manifest:
+    """Write the manifest that says that these months are done, from input with these fingerprints."""
+    records = dict(manifest.progress.get("months", {}))
+    for month, mark in fingerprints.items():
+        own = {k.split("/")[1]: v for k, v in sorted(counts.items()) if k.startswith(f"{month}/")}
+        records[month_label(month)] = {"input": mark, "counts": own}
+    totals = sum((Counter(record["counts"]) for record in records.values()), Counter())
+    manifest = replace(
+        manifest,
+        end=max(manifest.end, span[1]),
+        counts=dict(totals),
+        progress={**manifest.progress, "months": records},
+    )
+    write_manifest(output, manifest)
+    return manifest
 
 
 def months_with(manifest: Manifest, counter: str) -> list[int]:
@@ -87,14 +102,13 @@ def _failed_at_once(output: str, command: str) -> bool:
     return is_output(output) and read_manifest(output).command == command and not any(written)
 
 
-def _batches(months: list[int], cells: int) -> Iterator[list[int]]:
-    size = int(np.clip(_CELL_MONTHS_A_BATCH // cells, *_MONTHS_A_BATCH))
+def _batches(months: list[int], size: int) -> Iterator[list[int]]:
     for run in np.split(np.array(months, int), np.flatnonzero(np.diff(months) != 1) + 1):
         for first in range(0, run.size, size):
             yield run[first : first + size].tolist()
 
 
-def _span(manifest: Manifest, months: list[int], period: Period) -> Period:
+def span_of(manifest: Manifest, months: list[int], period: Period) -> Period:
     """The whole files that hold an hour of the months."""
     region = manifest.region
     start, end = (

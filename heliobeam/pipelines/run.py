@@ -21,7 +21,14 @@ from heliobeam.io.tables.notes import forget_notes
 from heliobeam.models import model_named
 from heliobeam.models.estimator import model_tiling
 from heliobeam.pipelines.archive import Archive, Request, hourly_load, segments
-from heliobeam.pipelines.job import Workspace, earlier_manifest, nothing_usable, summarise
+from heliobeam.pipelines.job import (
+    RecordProgress,
+    Workspace,
+    earlier_manifest,
+    nothing_usable,
+    summarise,
+    with_correction,
+)
 from heliobeam.pipelines.runners.runner import check_reachable, is_embedded, run_pipeline
 from heliobeam.satellites import is_snow_band
 from heliobeam.schemas.elements import Ending, Rejection
@@ -31,6 +38,7 @@ from heliobeam.schemas.settings import DEFAULT_MODEL, Path, Settings, Sources, l
 from heliobeam.schemas.summary import Summary
 from heliobeam.schemas.table_format import TableFormat
 from heliobeam.schemas.time import TimeLike, label, parse_hour, parse_period, utc_month_label
+from heliobeam.transforms.progress import GatherProgress
 from heliobeam.transforms.resumable import DAYLIGHT, GAPS, EstimateIrradianceInto, LearnSpecularInto
 
 _LOG = logging.getLogger("heliobeam")
@@ -126,7 +134,7 @@ def run(
             raise nothing_usable(workspace, sources)
         summary = summarise(workspace, sources, counts)
         summary = replace(summary, lines=summary.lines + _kept(scope))
-        return _with_correction(summary, beam_args) if correct else summary
+        return with_correction(summary, beam_args) if correct else summary
 
 
 def _work(workspace: Workspace, archive: Archive, scope: Scope, beam_args: Sequence[str]) -> Counter[str]:
@@ -142,7 +150,7 @@ def _work(workspace: Workspace, archive: Archive, scope: Scope, beam_args: Seque
     size, limit = workspace.coverage(first, whole).tiling.padded_region.size, archive.reading.images_per_hour
     load = hourly_load(archive.images, first, whole, size, limit) if archive.embedded else None
     with progress("Estimating irradiance", 2 * (scope.end - first)):  # reading and modelling each report
-        for start, end in segments(first, whole, load):
+        for start, end in archive.segments(first, whole, load):
             part = archive.within(start, end, catch_up=start == first)
             state.note_used(workspace.output, [*part.images, *part.snow])
             counted = _estimate(workspace, part, (start, end), Ending.COMMIT, beam_args)
@@ -162,11 +170,18 @@ def _estimate(
     into = EstimateIrradianceInto(
         workspace.output, period[0], workspace.settings.keep_images, **workspace.in_memory
     )
-    return run_pipeline(lambda pipeline: archive.scans(pipeline, workspace, period, ending) | into, beam_args)
+
+    def build(pipeline: beam.Pipeline) -> None:
+        reports = archive.scans(pipeline, workspace, period, ending) | into
+        if not archive.embedded and ending == Ending.COMMIT:  # the job may outlive this process
+            tiles = len(workspace.manifest.tiling)
+            reports | GatherProgress(tiles, period[0], RecordProgress(workspace.output))
+
+    return run_pipeline(build, beam_args)
 
 
 def _learn_specular(workspace: Workspace, archive: Archive, end: int, beam_args: Sequence[str]) -> None:
-    """Add the hours before `end` that the folder's specular table has not seen, one month at a time."""
+    """Add the hours before `end` that the folder's specular table has not seen."""
     learned = workspace.manifest.progress.get("specular", {})
     first = max([workspace.next_hour, *map(parse_hour, learned.values())])
     if first >= end:
@@ -181,9 +196,9 @@ def _learn_specular(workspace: Workspace, archive: Archive, end: int, beam_args:
         scans | LearnSpecularInto(workspace.output, start, stop)
 
     with progress("Learning the specular table", end - first):
-        for start, stop in segments(first, end, None):
+        for start, stop in archive.segments(first, end, None):
             run_pipeline(partial(learn, start=start, stop=stop), beam_args)
-            learned = learned | {utc_month_label(start): label(stop)}
+            learned = learned | {utc_month_label(a): label(b) for a, b in segments(start, stop, None)}
             workspace.record(specular=learned)
 
 
@@ -210,10 +225,3 @@ def _kept(scope: Scope) -> tuple[str, ...]:
     if scope.begin <= scope.start or not any(done):
         return ()
     return (f"Hours before {label(scope.begin)} are kept from earlier; to redo them, use a new --output.",)
-
-
-def _with_correction(summary: Summary, beam_args: Sequence[str]) -> Summary:
-    from heliobeam.pipelines.correct import correct
-
-    corrected = correct(summary.output, store.join(summary.output, "corrected"), beam_args=beam_args)
-    return replace(summary, lines=summary.lines + corrected.lines)

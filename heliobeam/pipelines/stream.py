@@ -6,9 +6,8 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import apache_beam as beam
@@ -21,16 +20,15 @@ from heliobeam.io.model_inputs import reading_for
 from heliobeam.io.output.folder import claim, read_manifest, read_rejections
 from heliobeam.io.output.state import RESUMABLE
 from heliobeam.models import model_named
-from heliobeam.pipelines.job import Workspace, earlier_manifest, summarise
+from heliobeam.pipelines.job import RecordProgress, Workspace, earlier_manifest, summarise, with_correction
 from heliobeam.pipelines.runners.runner import check_reachable, is_embedded, is_template, run_pipeline
-from heliobeam.schemas.elements import Ending
-from heliobeam.schemas.errors import HeliobeamError, InputError
+from heliobeam.schemas.errors import InputError
 from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.region import Sites
 from heliobeam.schemas.settings import Path, Settings, Sources, listed
 from heliobeam.schemas.summary import Summary
 from heliobeam.schemas.table_format import TableFormat
-from heliobeam.schemas.time import TimeLike, label, month_of, parse_period, utc_offset
+from heliobeam.schemas.time import TimeLike, label, parse_period
 from heliobeam.streaming.closing import Cursor, StopSwitch
 from heliobeam.streaming.opening import Opening
 from heliobeam.streaming.poller import FeedScheduler
@@ -188,6 +186,7 @@ def _follow(
         return summarise(workspace, [], Counter())
     if model_named(settings.model).specular and not manifest.progress.get("specular"):
         _LOG.warning("a stream can't learn a specular table: continue a `run`, or give --specular DIR")
+    corrected = store.join(folder, "corrected")
     previews, embedded = nowcaster is not None, is_embedded(beam_args)
     coverage = workspace.coverage(cursor.open_hour, None)
     read_ahead = coverage.tiling.padded_region if embedded else None
@@ -201,8 +200,10 @@ def _follow(
             | EstimateIrradianceInto(
                 folder, cursor.open_hour, settings.keep_images or previews, **workspace.in_memory
             )
-            | GatherProgress(len(manifest.tiling), cursor.open_hour, ClosedHours(folder, correct))
+            | GatherProgress(len(manifest.tiling), cursor.open_hour, RecordProgress(folder))
         )
+        if correct:
+            reached | _correction(folder, corrected, beam_args)
         if previews:
             from heliobeam.transforms.nowcast import Nowcast, RecordNowcast
 
@@ -214,23 +215,27 @@ def _follow(
     workspace.record(inputs=watch.names)
     _LOG.info("Following %s from %s", ", ".join(watch.names), label(cursor.open_hour))
     try:
-        counts = run_pipeline(build, beam_args if embedded else ["--streaming", *beam_args])
+        with store.locked(corrected) if correct else nullcontext():
+            counts = run_pipeline(build, beam_args if embedded else ["--streaming", *beam_args])
     finally:
         decoding.keep_only({})  # the images that were read ahead
     if is_template(beam_args):
         return Summary(folder, {}, (f"Saved the job that writes {folder}",))
     with suppress(InputError):  # a file is being replaced
         workspace.report_atmosphere(cursor.open_hour, read_manifest(folder).end)
-    return _finish(folder, counts, correct)
-
-
-def _finish(folder: str, counts: Counter[str], correct: bool) -> Summary:
     workspace = Workspace(folder, read_manifest(folder))  # as the workers left it
     workspace.record(counts={name: counts[name] for name in ("images", "pixels", *{NO_POSITION} & {*counts})})
     summary = summarise(workspace, [], counts)
-    if correct and summary.counts["hours"]:
-        return replace(summary, lines=summary.lines + correct_folder(folder).lines)
-    return summary
+    return with_correction(summary, beam_args) if correct and summary.counts["hours"] else summary
+
+
+def _correction(folder: str, corrected: str, beam_args: Sequence[str]) -> beam.PTransform:
+    from heliobeam.pipelines.correct import LiveCorrection
+    from heliobeam.pipelines.months import thread_count
+    from heliobeam.transforms.live_correct import CorrectClosedMonths
+
+    threads = max(thread_count(beam_args) - 1, 1) if is_embedded(beam_args) else None  # a core for the rows
+    return CorrectClosedMonths(folder, LiveCorrection(folder, corrected), threads)
 
 
 def _settings(inherited: dict[str, Any], given: dict[str, Any]) -> Settings:
@@ -263,44 +268,3 @@ def _nothing_came(folder: str) -> Summary:
         raise InputError(f"no usable input; {cause}")
     counts = dict.fromkeys(("hours", "cells", "images", "rejected"), 0)
     return Summary(folder, counts, ("Stopped before the feed's first hour: nothing was written.",))
-
-
-@dataclass
-class ClosedHours:
-    """What follows when all tiles have written an hour: the manifest and the correction.
-
-    It runs on a worker, and keeps nothing that it can't learn again from the folder.
-    """
-
-    output: str
-    correct: bool = False
-    _corrected_before: int | None = None  # a month
-
-    def written(self, start: int, end: int, ending: Ending) -> None:
-        workspace = Workspace(self.output, read_manifest(self.output))
-        if ending == Ending.DRAFT:
-            workspace.record(end=max(end, workspace.manifest.end))
-        elif ending == Ending.COMMIT and end > workspace.next_hour:
-            workspace.record(next_hour=end, end=max(end, workspace.manifest.end))
-            _LOG.info("%s until %s", "Written" if end > workspace.manifest.start else "Warmed up", label(end))
-            if self.correct:
-                self._correct_closed_months(workspace.manifest)
-
-    def _correct_closed_months(self, manifest: Manifest) -> None:
-        """A month is closed when it is over in the westernmost cell, and its last hour is final."""
-        west = int(utc_offset(manifest.region.longitude).min())
-        month = month_of(manifest.end - 1 + west)
-        if month <= (self._corrected_before or month_of(manifest.start + west)):
-            return
-        self._corrected_before = month
-        try:
-            with ThreadPoolExecutor(1) as thread:  # a pipeline of its own can't share a DoFn's thread
-                _LOG.info("%s", thread.submit(correct_folder, self.output).result())
-        except HeliobeamError as error:
-            _LOG.warning("--correct failed, and is tried again when the next month closes: %s", error)
-
-
-def correct_folder(output: str) -> Summary:
-    from heliobeam.pipelines.correct import correct
-
-    return correct(output, store.join(output, "corrected"))

@@ -65,7 +65,7 @@ class CalibrateClearSky(beam.PTransform):
     def expand(self, hours: beam.PCollection) -> beam.PCollection:
         given = as_months(hours, "CalibrateClearSky")
         months = given | beam.ParDo(_AddNth(self._nth, given.reader))
-        reader = given.reader.then(_calibrate, nth=nth_setting(self._nth))
+        reader = given.reader.then(calibrate, nth=nth_setting(self._nth))
         calibrated = as_given(with_reader(months, reader), rounding=False)
         calibrated.calibrated_months = months  # spares a RepairSingularities that follows at once a shuffle
         return calibrated
@@ -86,8 +86,8 @@ class RepairSingularities(beam.PTransform):
     def expand(self, hours: beam.PCollection) -> beam.PCollection:
         given = getattr(hours, "calibrated_months", None)
         given = as_months(hours, "RepairSingularities", rounding=False) if given is None else given
-        targets = given | MeasureMonths(_monthly_means) | beam.FlatMap(_scan, given.reader)
-        reader = given.reader.then(_repair, singularities="repaired")
+        targets = given | MeasureMonths(monthly_means_of) | beam.FlatMap(scan, given.reader)
+        reader = given.reader.then(repair, singularities="repaired")
         return as_given(with_reader(join_months(given, targets), reader))
 
 
@@ -107,7 +107,7 @@ class _AddNth(beam.DoFn):
         yield (tile, month), ArrayRecord(record.facts, record.arrays | {"nth": nth})
 
 
-def _calibrate(month: TileMonth, part: StripMonth) -> None:
+def calibrate(month: TileMonth, part: StripMonth) -> None:
     """Step 1 on a strip. For an element with no n, it only starts the monthly row and flags a short month."""
     columns, cells = part.columns, part.strip.cells
     before, days = monthly_means(columns, part.calendar)
@@ -122,19 +122,19 @@ def _calibrate(month: TileMonth, part: StripMonth) -> None:
         part.row["flags"] = _monthly_flags(columns["flags"])
 
 
-def _monthly_means(month: TileMonth) -> dict[str, np.ndarray]:
+def monthly_means_of(month: TileMonth) -> dict[str, np.ndarray]:
     """A tile's (component, cell) means, with NaN where the month is short."""
     names = month.source.components
     means = np.full((len(names), month.site.latitude.size), np.nan, np.float32)
     for part in month.strips(IRRADIANCE) if isinstance(month.source.tiling.region, Grid) else ():
         if not part.row:
-            _calibrate(month, part)
+            calibrate(month, part)
         enough = part.row["days"] >= FEWEST_DAYS
         means[:, part.strip.cells] = [np.where(enough, part.row[name], np.nan) for name in names]
     return {str(month.tile): means}
 
 
-def _scan(element: Keyed, reader: MonthReader) -> Iterator[MonthRecord]:
+def scan(element: Keyed, reader: MonthReader) -> Iterator[MonthRecord]:
     """For each tile, the means that its singular cells should have, and NaN for the other cells."""
     month, tiles = element
     source = reader.source(tiles)
@@ -144,10 +144,10 @@ def _scan(element: Keyed, reader: MonthReader) -> Iterator[MonthRecord]:
         yield (tile, month), ArrayRecord({}, {"targets": targets[:, source.tiling.tile(tile).cells]})
 
 
-def _repair(month: TileMonth, part: StripMonth) -> None:
+def repair(month: TileMonth, part: StripMonth) -> None:
     """Step 2 on a strip."""
     if not part.row:
-        _calibrate(month, part)
+        calibrate(month, part)
     row, targets = part.row, month.arrays["targets"][:, part.strip.cells]
     means, flags = {name: row[name].copy() for name in ("ghi", "dni")}, row.pop("flags")
     delta, feasible = 0 * row["ghi"], np.ones(part.strip.cells.size, bool)

@@ -164,7 +164,7 @@ class WriteMonths(beam.PTransform):
 
     def __init__(self, folder: str, span: Period, counted: Mapping[str, Flag]) -> None:
         super().__init__()
-        self._write = partial(_write_tile, folder, span, counted)
+        self._write = partial(write_tile, folder, span, counted)
 
     def expand(self, months: beam.PCollection) -> beam.PCollection:
         tiles = months | beam.Map(_by_tile) | beam.GroupByKey() | beam.Map(_in_order)
@@ -179,9 +179,10 @@ def _in_order(tile: tuple[int, Iterable[MonthRecord]]) -> list[MonthRecord]:
     return sorted(tile[1], key=lambda element: element[0])
 
 
-def _write_tile(
+def write_tile(
     folder: str, span: Period, counted: Mapping[str, Flag], reader: MonthReader, elements: list[MonthRecord]
 ) -> Done:
+    """Write one tile's months, given in order, and count their cells."""
     (tile, _), record = elements[0]
     writer = TileWriter(folder, reader.source(record).tiling, tile, span)
     counts: Counter[str] = Counter()

@@ -1,20 +1,23 @@
-"""The stages that learn how far all of a job's tiles have come, for what must wait for every one.
+"""What the stages after a stream's rows are built from: waiting for every tile, and working out of its way.
 
-They go by the hours that the tiles report, and use no timers or groupings: the embedded runner would hold
-those back until a live feed ends. A report may come out of order, and more than once.
+They go by what the tiles report, and use no timers or groupings: the embedded runner would hold those back
+until a live feed ends. A report may come out of order, and more than once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
 import apache_beam as beam
 import numpy as np
-from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
+from apache_beam.transforms.window import GlobalWindows
 
 from heliobeam.schemas.coders import ArrayRecordCoder
 from heliobeam.schemas.elements import Ending
 from heliobeam.schemas.records import ArrayRecord
 
+KeyedRecord = tuple[tuple[int, int], ArrayRecord]
 # What all tiles have written: the end of the closed hours, the end of those and the open ones, and the time
 # of the newest scan in the open ones, in seconds since 1970, or 0 if it is not known.
 Reached = tuple[int, int, int]
@@ -77,3 +80,77 @@ class _Gather(beam.DoFn):
         state.write(ArrayRecord({}, wanted))
         if is_news:
             yield closed, end, newest if is_preview else 0
+
+
+def as_part(record: ArrayRecord, index: int, parts: int) -> ArrayRecord:
+    """A record marked for `GatherParts`."""
+    return ArrayRecord(record.facts | {"part": [int(index), int(parts)]}, record.arrays)
+
+
+class GatherParts(beam.PTransform):
+    """Keyed records of `as_part` to one for each key, with all their facts and arrays, once all are in."""
+
+    def expand(self, parts: beam.PCollection) -> beam.PCollection:
+        return parts | beam.ParDo(_GatherParts()).with_input_types(KeyedRecord).with_output_types(KeyedRecord)
+
+
+class _GatherParts(beam.DoFn):
+    PARTS = BagStateSpec("parts", ArrayRecordCoder())
+    SEEN = BagStateSpec("seen", beam.coders.VarIntCoder())
+
+    def process(
+        self,
+        element: KeyedRecord,
+        parts: Any = beam.DoFn.StateParam(PARTS),
+        seen: Any = beam.DoFn.StateParam(SEEN),
+    ) -> Iterator[KeyedRecord]:
+        key, record = element
+        index, count = record.facts["part"]
+        parts.add(record)
+        seen.add(index)
+        if len(set(seen.read())) == count:
+            whole = ArrayRecord()
+            for part in parts.read():
+                whole.facts.update(part.facts)
+                whole.arrays.update(part.arrays)
+            parts.clear()
+            seen.clear()
+            yield key, whole
+
+
+class Aside(beam.PTransform):
+    """Maps keyed records by slow `work`, for which the stages before it do not wait.
+
+    A cluster spreads the work after a shuffle, and `threads` is None. The embedded runner would run all
+    stages in turn at each poll, so there that many threads do it, and each poll takes what is done. What is
+    not done when the feed ends is dropped.
+    """
+
+    def __init__(self, work: Callable[[KeyedRecord], KeyedRecord], threads: int | None) -> None:
+        super().__init__()
+        self._work, self._threads = work, threads
+
+    def expand(self, records: beam.PCollection) -> beam.PCollection:
+        if self._threads is None:
+            return records | beam.Reshuffle() | beam.Map(self._work).with_output_types(KeyedRecord)
+        return records | beam.ParDo(_OnThreads(self._work, self._threads)).with_output_types(KeyedRecord)
+
+
+class _OnThreads(beam.DoFn):
+    def __init__(self, work: Callable[[KeyedRecord], KeyedRecord], threads: int) -> None:
+        self._work, self._threads = work, threads
+
+    def setup(self) -> None:
+        self._pool = ThreadPoolExecutor(self._threads, "heliobeam-aside")
+        self._running: list[Future[KeyedRecord]] = []
+
+    def process(self, element: KeyedRecord) -> None:
+        self._running.append(self._pool.submit(self._work, element))
+
+    def finish_bundle(self) -> Iterator[Any]:
+        for future in [future for future in self._running if future.done()]:
+            self._running.remove(future)
+            yield GlobalWindows.windowed_value(future.result())
+
+    def teardown(self) -> None:
+        self._pool.shutdown(cancel_futures=True)  # nothing may write once the job has ended

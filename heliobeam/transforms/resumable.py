@@ -11,6 +11,7 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
+from apache_beam.transforms.window import GlobalWindows
 
 from heliobeam.io.output.folder import read_manifest, write_rejections
 from heliobeam.io.output.parquet import write_block, write_images
@@ -21,6 +22,7 @@ from heliobeam.schemas.flags import Flag
 from heliobeam.schemas.records import ArrayRecord
 from heliobeam.schemas.region import Tiling
 from heliobeam.schemas.settings import Settings
+from heliobeam.schemas.time import month_start, parse_hour
 from heliobeam.transforms.counters import count
 from heliobeam.transforms.estimate import EstimateIrradiance, ModelInputs, TallySpecular
 
@@ -32,8 +34,8 @@ _MOST_IN_HAND = 24  # outputs waiting for a thread
 class EstimateIrradianceInto(EstimateIrradiance):
     """EstimateIrradiance with a folder as both its first state and its sink.
 
-    On a live feed it gives (tile, end hour, Ending, newest scan's time) once all that a task made is
-    written. Rows before `new_from` are being written again, and are not counted.
+    It gives (tile, end hour, Ending, newest scan's time) once all that a task made is written.
+    Rows before `new_from` are being written again, and are not counted.
     """
 
     def __init__(self, folder: str, new_from: int, keep_images: bool, **atmosphere: Any) -> None:
@@ -54,7 +56,7 @@ class EstimateIrradianceInto(EstimateIrradiance):
 
 
 class LearnSpecularInto(beam.PTransform):
-    """Add (tile, TileScans) of a period within one UTC month to the folder's specular tallies."""
+    """Add (tile, TileScans) of a period to the folder's specular tallies."""
 
     def __init__(self, folder: str, start: int, end: int) -> None:
         super().__init__()
@@ -70,10 +72,11 @@ class LearnSpecularInto(beam.PTransform):
 def _add_tally(element: tuple[int, ArrayRecord], folder: str, start: int, end: int) -> None:
     """Hours that the saved tally already holds, after a retry or a crash, are not added twice."""
     tile, month = element[0], element[1].facts["month"]
+    first = parse_hour(month)
     earlier = [read_tally(folder, month, tile)] if has_tally(folder, month, tile) else []
-    if not earlier or earlier[0].until <= start:
+    if not earlier or earlier[0].until <= max(start, first):
         minima = bounds.merged([element[1].arrays["minima"], *(saved.minima for saved in earlier)])
-        write_tally(folder, month, tile, Tally(minima, end))
+        write_tally(folder, month, tile, Tally(minima, min(end, month_start(first, 1))))
 
 
 def _count_gaps(output: TileOutput, start: int) -> TileOutput:
@@ -122,17 +125,20 @@ class _WriteBehind(_WriteAtOnce):
         self._threads = ThreadPoolExecutor(_THREADS)
         self._in_hand: deque[Future[None]] = deque()
         self._latest: dict[int, Future[None]] = {}
+        self._reports: list[tuple[int, int, int, int]] = []
 
     def process(self, output: TileOutput) -> Any:
         before = self._latest.get(output.tile)
         self._latest[output.tile] = self._threads.submit(self._write_after, before, output)
         self._in_hand.append(self._latest[output.tile])
         self._wait(_MOST_IN_HAND)
+        self._reports += self._progress(output)
         return ()
 
-    def finish_bundle(self) -> None:
+    def finish_bundle(self) -> Iterator[Any]:
         self._wait(0)
         self._threads.shutdown()
+        yield from map(GlobalWindows.windowed_value, self._reports)
 
     def _write_after(self, before: Future[None] | None, output: TileOutput) -> None:
         """A failure passes down the tile's chain, so no checkpoint follows rows that were not written."""

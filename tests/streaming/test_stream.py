@@ -83,7 +83,7 @@ def test_a_month_is_corrected_when_it_closes_in_local_time(archive, inbox, tmp_p
         for file in march:
             deliver(file, inbox)
         stream.wait_for_hour(hour_of(march[-1]))
-        assert not (output / "corrected").exists()
+        assert not (output / "corrected" / "manifest.json").exists()
         deliver(archive.files[len(march)], inbox)
         stream.wait_for(lambda: written_until(output / "corrected") >= april)
     heliobeam.correct(output, tmp_path / "afterwards")
