@@ -6,19 +6,22 @@ LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 TWO_AT_ONCE := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-flink test-lowest lint format bench accuracy clean
+.PHONY: demo test test-slow test-flink test-cluster test-lowest lint format bench accuracy clean
 
 demo: $(VENV)/.installed
 	$(BIN)/heliobeam demo
 
 test: $(VENV)/.installed-dev
-	$(TWO_AT_ONCE) -m "not slow and not flink"
+	$(TWO_AT_ONCE) -m "not slow and not flink and not cluster"
 
 test-slow: $(VENV)/.installed-dev
 	$(TWO_AT_ONCE) -m "slow and not flink"
 
 test-flink: $(VENV)/.installed-dev
 	$(BIN)/pytest -m flink
+
+test-cluster: $(VENV)/.installed-dev
+	bash tests/deploy/cluster.sh $(BIN)/python -rP
 
 # Compiled kernels are cached by numba version, so this environment keeps its own.
 test-lowest: $(LOWEST)/.installed

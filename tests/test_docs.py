@@ -25,7 +25,13 @@ GUIDES = [
     *(f"docs/{name}.md" for name in ("tutorial", "commands", "inputs", "outputs", "api", "transforms")),
 ]
 # Those of the benchmarks, of the Flink script and its job server, and of Beam's worker container.
-OTHER_PROGRAMS_FLAGS = {"--quick", "--flink-master", "--checkpointing_interval", "--worker_pool"}
+OTHER_PROGRAMS_FLAGS = {
+    "--quick",
+    "--flink-master",
+    "--checkpointing_interval",
+    "--shutdown_sources_after_idle_ms",
+    "--worker_pool",
+}
 
 
 def flags_of(parser):

@@ -17,6 +17,12 @@ x-flink: &flink
       taskmanager.memory.process.size: 4g
       taskmanager.memory.task.off-heap.size: 512m
       taskmanager.memory.jvm-metaspace.size: 512m
+      taskmanager.load-balance.mode: SLOTS
+      heartbeat.interval: 2 s
+      heartbeat.timeout: 25 s
+      restart-strategy.type: exponential-delay
+      restart-strategy.exponential-delay.attempts-before-reset-backoff: 8
+      restart-strategy.exponential-delay.reset-backoff-threshold: 10 min
 
 services:
   jobmanager:

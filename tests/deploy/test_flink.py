@@ -10,9 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
+import apache_beam as beam
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
+from apache_beam.transforms.window import TimestampedValue
 
 from heliobeam.io import store
+from heliobeam.pipelines.runners import cluster
 from heliobeam.pipelines.runners.runner import beam_options, run_pipeline
 from heliobeam.schemas.errors import InputError, StoreError
 from tests.support.archive import GRID, assert_same_rows, heliobeam, publish, rows, write_archive
@@ -20,6 +25,7 @@ from tests.support.flink import job_server
 
 pytestmark = pytest.mark.flink
 START, MIDDLE, END = "2024-03-31T12", "2024-04-01T17", "2024-04-02"
+NO_RESTART = "--number_of_execution_retries=0"
 
 
 @pytest.fixture(scope="module")
@@ -104,14 +110,50 @@ def test_stream_continues_a_run_with_files_that_come_while_it_runs(flink, images
 
 
 def test_a_workers_error_comes_back_as_it_was_raised(flink):
-    import apache_beam as beam
-
     def fail(_):
         raise StoreError("gs://b/x: no answer\nTry again")
 
     with pytest.raises(StoreError) as caught:
-        run_pipeline(lambda pipeline: pipeline | beam.Impulse() | beam.Map(fail), flink.arguments)
+        run_pipeline(
+            lambda pipeline: pipeline | beam.Impulse() | beam.Map(fail), [*flink.arguments, NO_RESTART]
+        )
     assert str(caught.value) == "gs://b/x: no answer\nTry again"
+
+
+def test_a_stateful_stage_gets_a_batch_in_time_order(flink):
+    class InOrder(beam.DoFn):
+        LAST = ReadModifyWriteStateSpec("last", beam.coders.VarIntCoder())
+
+        def process(self, element, last=beam.DoFn.StateParam(LAST)):
+            assert element[1] == (last.read() or 0) + 1
+            last.write(element[1])
+
+    def build(pipeline):
+        days = pipeline | beam.Create(random.Random(0).sample(range(1, 366), 365))
+        keyed = days | beam.Map(lambda day: TimestampedValue((0, day), day)).with_output_types(
+            tuple[int, int]
+        )
+        keyed | beam.ParDo(InOrder())
+
+    run_pipeline(build, [*flink.arguments, NO_RESTART])
+
+
+def test_with_flinks_checkpoints_not_even_the_smallest_job_ends(flink, tmp_path):
+    """Why --checkpointing_interval is refused. The pipeline has nothing of heliobeam's in it."""
+
+    def completed():
+        return flink.log.read_text().count("Completed checkpoint")
+
+    options = PipelineOptions([*flink.arguments, "--streaming", "--checkpointing_interval=100"])
+    with cluster._loopback_workers(options):
+        pipeline = beam.Pipeline(options=options)
+        pipeline | beam.Impulse() | beam.Map(lambda _, done: done.touch(), tmp_path / "done")
+        job, limit = pipeline.run(), float("inf")
+        while completed() < limit:
+            assert job.state in ("STOPPED", "STARTING", "RUNNING")
+            limit = min(limit, completed() + 30) if (tmp_path / "done").exists() else limit
+            time.sleep(0.1)
+        job.cancel()
 
 
 def test_flinks_own_options_pass_and_others_do_not(flink):

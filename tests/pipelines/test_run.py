@@ -250,6 +250,21 @@ def test_a_specular_table_is_learned_once_and_reused_on_other_tiles(tmp_path):
         heliobeam.run(frames, tmp_path / "x", specular=tmp_path / "learned")
 
 
+@pytest.mark.slow
+def test_months_in_one_job_as_on_a_cluster_give_the_same_folder(tmp_path, monkeypatch):
+    scene = Scene(first_day="2024-03-24", days=14, snow_day=None, cloudiness=0.3, bbox=SCENE.bbox)
+    write_frames(str(tmp_path / "frames"), GRID, scene_scans(scene, GRID, 1, snow=False))
+    for name in ("monthly", "whole"):
+        for end in ("2024-03-28", None):
+            heliobeam.run(tmp_path / "frames", tmp_path / name, model="suny-2002", end=end)
+        monkeypatch.setattr(
+            "heliobeam.pipelines.archive.Archive.segments", lambda _, a, b, load: [(a, b)] * (a < b)
+        )
+    pd.testing.assert_frame_equal(rows(tmp_path / "whole"), rows(tmp_path / "monthly"), check_exact=True)
+    monthly, whole = (read_manifest(str(tmp_path / name)).progress for name in ("monthly", "whole"))
+    assert monthly == whole and len(whole["specular"]) == 2
+
+
 def test_the_real_goes13_series_runs(data, tmp_path):
     heliobeam.run(data / "goes13", tmp_path / "out", model="suny-2002")
     day = rows(tmp_path / "out").query("ghi_clear > 300").dropna()

@@ -13,7 +13,7 @@ import heliobeam
 from heliobeam import Flag
 from heliobeam.io.output.folder import read_manifest
 from heliobeam.io.output.state import LATE
-from heliobeam.schemas.time import label, parse_hour, to_datetime
+from heliobeam.schemas.time import label, to_datetime
 from heliobeam.simulation.scene_files import write_sensors
 from tests.support.archive import GRID, SITE, assert_same_rows, publish, rows
 from tests.support.archive import heliobeam as command
@@ -74,20 +74,6 @@ def test_a_bucket_is_followed_into_a_bucket_that_fails_one_request_in_five(gcs, 
     assert command("stream", "--watch", "gs://mirror", "--output", output, "--idle-exit", 0, *SITE) == 0
     assert command("run", "--input", inbox, "--output", tmp_path / "run", *SITE) == 0
     assert_same_rows(gcs.get_folder(output, tmp_path / "stream"), rows(tmp_path / "run"))
-
-
-def test_a_month_is_corrected_when_it_closes_in_local_time(archive, inbox, tmp_path):
-    output, april = tmp_path / "out", parse_hour("2024-04-01T07:00")
-    march = [file for file in archive.files if hour_of(file) < april]
-    with streaming(inbox, output, site=SITE[1], lateness=0, correct=True) as stream:
-        for file in march:
-            deliver(file, inbox)
-        stream.wait_for_hour(hour_of(march[-1]))
-        assert not (output / "corrected" / "manifest.json").exists()
-        deliver(archive.files[len(march)], inbox)
-        stream.wait_for(lambda: written_until(output / "corrected") >= april)
-    heliobeam.correct(output, tmp_path / "afterwards")
-    pd.testing.assert_frame_equal(rows(output / "corrected"), rows(tmp_path / "afterwards"), check_exact=True)
 
 
 def test_sensors_correct_each_image_while_its_hour_is_open(archive, inbox, tmp_path):

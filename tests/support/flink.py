@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 SCRIPT = Path(__file__).parents[2] / "deploy" / "flink" / "job-server.sh"
-_QUICK_START = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+QUICK_START = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 _LOG = (
     "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn "
-    "-Dorg.slf4j.simpleLogger.log.org.apache.flink.runtime.executiongraph=info"
+    "-Dorg.slf4j.simpleLogger.log.org.apache.flink.runtime.executiongraph=info "
+    "-Dorg.slf4j.simpleLogger.log.org.apache.flink.runtime.checkpoint.CheckpointCoordinator=info"
 )
 _PATIENCE = 600  # seconds, for Maven's first download
 
@@ -37,7 +38,7 @@ def free_port():
 @contextmanager
 def job_server(folder, *options):
     port, log = free_port(), folder / "job-server.log"
-    settings = {"JOB_PORT": str(port), "ARTIFACT_PORT": "0", "JAVA_OPTS": f"{_QUICK_START} {_LOG}"}
+    settings = {"JOB_PORT": str(port), "ARTIFACT_PORT": "0", "JAVA_OPTS": f"{QUICK_START} {_LOG}"}
     command = ["bash", SCRIPT, "--artifacts-dir", folder / "artifacts", *options]
     with log.open("w") as sink:
         process = subprocess.Popen(command, env=os.environ | settings, stdout=sink, stderr=sink)

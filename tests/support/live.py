@@ -9,12 +9,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 import heliobeam
 from heliobeam.io import store
 from heliobeam.io.imagery.abi_names import describe_by_name
 from heliobeam.io.imagery.base import Reading
 from heliobeam.io.output.folder import is_output, read_manifest, read_rejections
 from heliobeam.io.store import FileInfo
+from heliobeam.science.sun import sun_vector
+from heliobeam.simulation.abi_writer import Sector, write_abi
 from heliobeam.simulation.scene_files import write_images, write_snow
 from tests.support.archive import BBOX
 from tests.support.scenes import Scene
@@ -42,6 +46,29 @@ def write_feed(folder, days=3):
     write_images(str(archive.images), scene, scene.scan_times(2), thin=4)
     write_snow(str(archive.snow), scene)
     return archive
+
+
+def write_month_end(folder, bbox, first_hour, days, thin=8):
+    """One scan in each hour of daylight, of random patches of cloud over ground with some glinting spots.
+
+    It is quick at any size, and over half a month it gives `correct` cells to calibrate and cells to repair.
+    """
+    sector, chance = Sector.covering(bbox, thin=thin), np.random.default_rng(0)
+    (rows, columns), centre = sector.shape, ((bbox[1] + bbox[3]) / 2, (bbox[0] + bbox[2]) / 2)
+
+    def patches(values, size):
+        return np.kron(values((rows // size + 1, columns // size + 1)), np.ones((size, size)))[
+            :rows, :columns
+        ]
+
+    ground, spots = 0.1 + 0.1 * patches(chance.random, 4), patches(chance.random, 2) < 0.01
+    files = []
+    for moment in np.arange(first_hour, first_hour + 24 * days) * 3600.0 + 1800:
+        if (cos_zenith := float(sun_vector(moment, *centre)[2])) > 0.05:
+            cloud = np.maximum(patches(chance.random, 32) - 0.6, 0) + 0.6 * spots * (chance.random() < 0.8)
+            reflectance = (ground + cloud) * cos_zenith
+            files.append(Path(write_abi(folder, moment, sector, reflectance=reflectance)))
+    return files
 
 
 def scan_time(path):

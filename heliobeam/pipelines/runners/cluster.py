@@ -30,7 +30,13 @@ from apache_beam.options.pipeline_options import (
     WorkerOptions,
 )
 from apache_beam.pipeline import AppliedPTransform, PipelineVisitor
-from apache_beam.portability.api import beam_fn_api_pb2_grpc, beam_job_api_pb2, beam_job_api_pb2_grpc
+from apache_beam.portability import common_urns
+from apache_beam.portability.api import (
+    beam_fn_api_pb2_grpc,
+    beam_job_api_pb2,
+    beam_job_api_pb2_grpc,
+    beam_runner_api_pb2,
+)
 from apache_beam.runners.runner import PipelineState
 from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
 
@@ -43,6 +49,7 @@ STEP_NAME = re.compile(r" \[while running '.*?'\]")  # which Beam appends to an 
 _EXCEPTION = re.compile(r"^(?:Caused by: )?([\w.]+(?:Error|Exception)\b.*)", re.M)
 _MESSAGE = r".+(?:\n(?!During |The above |\s|\w[\w.]*: ).+)?"  # one line or two
 _LONGEST_CAUSE = 300
+_TIME_SORTED = common_urns.requirements.REQUIRES_TIME_SORTED_INPUT.urn
 _TEMPLATE_TERM = 900.0  # seconds for which its lock lasts: enough for workers to start, or to be replaced
 _PACKAGE = Path(__file__).parents[2]
 _WHEEL = "Wheel-Version: 1.0\nGenerator: heliobeam\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
@@ -131,9 +138,36 @@ class _GiveLocks(PipelineVisitor):
             node.transform.fn.heliobeam_locks = self._locks
 
 
+class _TimeSortedPipeline(beam.Pipeline):
+    """Asks for each stateful stage's input in event time order, which Beam's Python has no words for.
+
+    Flink's batch mode otherwise gives a tile its days in any order, and most of a year would wait in memory.
+    """
+
+    def to_runner_api(self, *arguments: Any, **keywords: Any) -> Any:
+        result = super().to_runner_api(*arguments, **keywords)
+        graph = result[0] if isinstance(result, tuple) else result
+        for transform in graph.components.transforms.values():
+            if transform.spec.urn == common_urns.primitives.PAR_DO.urn:
+                payload = beam_runner_api_pb2.ParDoPayload.FromString(transform.spec.payload)
+                if payload.state_specs:
+                    payload.requires_time_sorted_input = True
+                    transform.spec.payload = payload.SerializeToString()
+                    graph.requirements[:] = sorted({*graph.requirements, _TIME_SORTED})
+        return result
+
+
+def is_flink(options: PipelineOptions) -> bool:
+    portable = options.view_as(PortableOptions)
+    if "flink" in _runner(options).lower() or not portable.job_endpoint:
+        return "flink" in _runner(options).lower()
+    return "flink_master" in server_options(portable.job_endpoint, portable.job_server_timeout)
+
+
 def _new_pipeline(options: PipelineOptions) -> beam.Pipeline:
+    is_sorted = not options.view_as(StandardOptions).streaming and is_flink(options)
     try:
-        return beam.Pipeline(options=options)
+        return (_TimeSortedPipeline if is_sorted else beam.Pipeline)(options=options)
     except (ValueError, ImportError) as error:
         reason = " ".join(str(error).split()).split(" Valid values are")[0]
         raise InputError(f"--runner {_runner(options)}: {reason}") from error

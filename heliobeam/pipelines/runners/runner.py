@@ -26,8 +26,8 @@ from heliobeam.transforms.counters import NAMESPACE
 _EMBEDDED = (None, "direct", "directrunner", "fnapirunner")
 _HARMFUL = {
     "--dry_run": "Beam's option of that name reports work that it never did. `run` has --dry-run",
-    "--checkpointing_interval": "with it Flink holds back hours and never ends the job. "
-    "heliobeam keeps its own checkpoints: repeat the command after a failure",
+    "--checkpointing_interval": "with it Beam's Flink runner never ends a job. "
+    "heliobeam keeps its own checkpoints, from which Flink's restart strategy goes on",
 }
 _LOG = logging.getLogger("heliobeam")
 
