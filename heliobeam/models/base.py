@@ -142,6 +142,11 @@ class ModelState:
         self.snow_mapped[cover != SNOW_UNKNOWN] = True
         return arrived
 
+    def copy(self) -> "ModelState":
+        """With arrays of its own."""
+        arrays = {name: values.copy() for name, values in self.arrays().items()}
+        return ModelState(self.history.days, self.history.cells, arrays)
+
     def blank(self) -> "ModelState":
         """A new state that keeps only the snow cover."""
         cover = {name: values.copy() for name, values in self._arrays.items() if name in _FROM_MAPS}

@@ -32,6 +32,7 @@ from heliobeam.schemas.elements import (
 from heliobeam.schemas.flags import Flag
 from heliobeam.schemas.records import ArrayRecord
 from heliobeam.schemas.region import Grid, Region, SiteProperties, Tiling
+from heliobeam.science.forecast import forecast_halo
 from heliobeam.science.kernels import NAN, F
 from heliobeam.science.sky import air_on
 from heliobeam.science.sun import SOLAR_CONSTANT, sun_vector
@@ -110,14 +111,14 @@ class Estimator:
         before, whole_until = self.state(), self.next_hour
         self.restore(self.state().copy())
         outputs = self._advance(hours, whole_until)
-        yield from (output for output in outputs if ending == Ending.DRAFT or output.images)
+        yield from (output for output in outputs if ending == Ending.DRAFT or output.images or output.maps)
         if ending == Ending.DRAFT:
             yield from self._open_file(whole_until)
         self.restore(before)
 
     def _advance(self, hours: list[Scans], whole_until: int) -> Iterator[TileOutput]:
         for scans, air in zip(hours, self._air_of(hours), strict=True):
-            indices, images, by_scan = self._indexer.step(scans, air)
+            indices, images, by_scan, maps = self._indexer.step(scans, air)
             self._pending.append(indices)
             if by_scan.size:
                 self._scans[scans.hour] = by_scan
@@ -126,6 +127,8 @@ class Estimator:
             self.next_hour += 1
             if images and scans.hour >= self._job.start:
                 yield TileOutput(self._key, images=(images if air is None else self._with_ratio(images),))
+            if maps:
+                yield TileOutput(self._key, maps=maps)
             step = self._job.step
             if step and scans.hour > self._job.start and scans.hour == self._file_start(scans.hour, step):
                 yield self._intervals(self._file_start(scans.hour - 1, step), scans.hour, whole_until, step)
@@ -201,11 +204,21 @@ class Estimator:
         return TileOutput(self._key, {"subhourly": Block(self._key, start, columns, step=step)})
 
 
-def model_tiling(region: Region, size: int, model: Model, cloud_height: float, surroundings: bool) -> Tiling:
+def model_tiling(
+    region: Region,
+    size: int,
+    model: Model,
+    cloud_height: float,
+    surroundings: bool,
+    forecast: int | None = None,
+) -> Tiling:
     """Tiles have a border where the model moves clouds to their shadows.
 
-    Sites get one if the input shows their `surroundings`, as images do and a table of sites does not.
+    Sites get one if the input shows their `surroundings`, as images do and a table of sites does not. For a
+    `forecast` of so many minutes, it also holds the clouds that may reach them.
     """
+    if forecast and surroundings and not isinstance(region, Grid):
+        return Tiling(region, size, halo(region.resolution) + forecast_halo(region.resolution, forecast))
     shifts = (isinstance(region, Grid) or surroundings) and model.parallax and cloud_height > 0
     return Tiling(region, size, halo(region.resolution) if shifts else 0)
 

@@ -65,7 +65,7 @@ def ground_albedo(
     level, days, confidence = lowest_cluster(history.ring(scans.hour), _WEIGHTS[scans.hour // 24 % WINDOW])
     levels = state.array("ground", np.nan, 24)  # without the history's gain
     before, now, after = levels[slot - 1], levels[slot], levels[(slot + 1) % 24]
-    sun, tests = evidence.cos_zenith, (evidence.steady, evidence.cloudy, evidence.hot)
+    sun, tests = evidence.cos_zenith, (evidence.steady, evidence.cloudy | evidence.too_soon, evidence.hot)
     ceiling, sure = _ceiling(state.array("hours_seen", 0), value, evidence.brightening, sun, *tests)
     _update_level(now, level, value, before, after, sun, ceiling, sure, F(1 / history.gain))
     return Ground(between_hours(scans, before, now, after) * F(history.gain), days, confidence)

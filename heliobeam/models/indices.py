@@ -9,23 +9,27 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from heliobeam.models.base import Clouds, Model, ModelState
+from heliobeam.models.maps import MapRecorder
 from heliobeam.models.parallax import shaded_by
 from heliobeam.models.scan_geometry import ScanGeometry, Viewer
 from heliobeam.satellites import is_blue, known_gain
 from heliobeam.schemas.elements import (
     ImageBlock,
     Job,
+    Maps,
     Scans,
 )
 from heliobeam.schemas.flags import Flag
 from heliobeam.schemas.records import ArrayRecord
 from heliobeam.schemas.region import SiteProperties
 from heliobeam.schemas.time import label, to_datetime
+from heliobeam.science.gridding.scans import chosen_rows
 
 _SAME_SLOT = 3.0  # degrees of longitude
 _BRIGHTEST = 1.0  # what sensor_decay.brightest gives for thick cloud, if calibrated
@@ -81,11 +85,11 @@ class Imager:
         self.response = self._response_now()
         self.bright_days = {d: value for d, value in self.bright_days.items() if int(d) > day - _DAYS}
 
-    def decay_gain(self, scans: Scans) -> float:
-        """Note an hour's brightest cloud, and return the factor that puts raw counts on the common scale."""
+    def decay_gain(self, scans: Scans | None = None) -> float:
+        """Note any hour's brightest cloud, and return the factor that puts raw counts on the common scale."""
         if self.calibrated:
             return 1.0
-        if scans.brightest / _BRIGHTEST > _LEAST_RESPONSE:
+        if scans and scans.brightest / _BRIGHTEST > _LEAST_RESPONSE:
             day = str(scans.hour // 24)
             self.bright_days[day] = max(self.bright_days.get(day, 0), scans.brightest / _BRIGHTEST)
         return 1 / self._response_now()
@@ -127,6 +131,7 @@ class Hour(NamedTuple):
     indices: np.ndarray  # float32 (layer, cell), NaN where no scan served
     images: ImageBlock | None
     scans: np.ndarray  # float32 (ScanLayer, scan, cell), with no scans unless the job has a step
+    maps: Maps | None
 
 
 class _Idle(NamedTuple):
@@ -147,6 +152,7 @@ class Indexer:
         self._model, self._specular, self._viewer = model, specular, Viewer(site)
         self.layers = len(Layer) if job.keep_pixels else int(Layer.REFLECTANCE)
         self.no_scans = np.empty((len(ScanLayer) - bool(model.dni), 0, self._tile.core.size), np.float32)
+        self._shifts = bool(job.tiling.halo) and model.parallax and job.cloud_height > 0
         self._warned: set[str] = set()
         self.restore(ArrayRecord())
 
@@ -154,11 +160,15 @@ class Indexer:
         """Take over a state. Its writeable arrays will be changed in place."""
         arrays = dict(state.arrays)
 
-        def model_state(prefix: str) -> ModelState:
+        def taken(prefix: str) -> dict[str, np.ndarray]:
             names = [name for name in arrays if name.startswith(prefix)]
-            own = {name.removeprefix(prefix): arrays.pop(name) for name in names}
-            return ModelState(self._model.days, self._tile.padded.size, own)
+            return {name.removeprefix(prefix): arrays.pop(name) for name in names}
 
+        def model_state(prefix: str) -> ModelState:
+            return ModelState(self._model.days, self._tile.padded.size, taken(prefix))
+
+        recorded = taken("maps/")
+        self._recorder = MapRecorder(self._job.tiling, self._tile, recorded) if self._job.keep_maps else None
         imager, idle = state.facts.get("imager"), state.facts.get("idle", ())
         self._idle = [
             _Idle(Imager.from_json(one["imager"]), model_state(f"idle{at}/"), one["since"])
@@ -171,6 +181,8 @@ class Indexer:
         """The history in use has the plain names, and the idle ones a prefix."""
         facts: dict[str, Any] = {"imager": self._imager and asdict(self._imager)}
         arrays = self._state.arrays()
+        if self._recorder:
+            arrays |= {f"maps/{name}": values for name, values in self._recorder.arrays().items()}
         for at, idle in enumerate(self._idle):
             facts.setdefault("idle", []).append({"imager": asdict(idle.imager), "since": idle.since})
             arrays |= {f"idle{at}/{name}": values for name, values in idle.state.arrays().items()}
@@ -178,12 +190,16 @@ class Indexer:
 
     def step(self, scans: Scans, dated_air: np.ndarray | None = None) -> Hour:
         self._keep_calendar(scans)
-        geometry = self._geometry(scans)
+        if len(scans.reflectance):
+            self._take_up(Imager.of(scans), scans.hour)
+        maps = self._maps(scans, dated_air)
+        if self._imager and len(scans.reflectance):
+            self._state.history.gain = self._imager.decay_gain(scans)
+        geometry = self._geometry(scans, self._state, dated_air)
         indices = np.full((self.layers, self._tile.core.size), np.nan, np.float32)
         flags, means, images, by_scan = self._state.snow * _SNOW, {}, None, self.no_scans
         unread = np.ones(flags.size, bool)
         if geometry is not None:
-            geometry = geometry if dated_air is None else replace(geometry, dated_air=dated_air)
             clouds = self._model.observe(geometry, self._state)
             per_scan = self._per_scan(geometry, clouds)
             means = {layer: geometry.mean(values) for layer, values in per_scan.items()}
@@ -198,7 +214,30 @@ class Indexer:
             flags += (unread & self._viewer.twilight(scans)) * _LOW_SUN
         for layer, values in {**means, Layer.FLAGS: flags}.items():
             self._put(indices, layer, values)
-        return Hour(indices, images, by_scan)
+        if self._recorder and geometry is not None:
+            self._recorder.usual.add(
+                indices[Layer.CLEARSKY_INDEX], geometry.cos_zenith[0].take(self._tile.core)
+            )
+        return Hour(indices, images, by_scan, maps)
+
+    def _maps(self, scans: Scans, dated_air: np.ndarray | None) -> Maps | None:
+        """A model reads an hour's scans together. Here it gets each with only those before it."""
+        if self._recorder is None or scans.hour < self._job.start - 1:
+            return None
+        self._recorder.start_hour(scans.hour)
+        for last in filter(partial(self._recorder.shows, scans), range(len(scans.reflectance))):
+            state = self._state.copy()
+            state.history.gain = self._imager.decay_gain() if self._imager else 1.0
+            if geometry := self._geometry(chosen_rows(scans, slice(last + 1)), state, dated_air):
+                clouds = self._model.observe(replace(geometry, unfinished=True), state)
+                snow = state.snow if clouds.snow is None else state.snow | clouds.snow
+                geometry, clouds = _last_scan(geometry, clouds)
+                index = self._per_scan(geometry, clouds)[Layer.CLEARSKY_INDEX]
+                self._recorder.add(
+                    scans, last, geometry, index, snow * _SNOW + clouds.warming_up * _WARMING_UP
+                )
+        has_maps = scans.hour >= self._job.start and len(scans.reflectance)
+        return self._recorder.maps(scans, dated_air) if has_maps else None
 
     def _by_scan(self, scans: Scans, geometry: ScanGeometry, per_scan: dict[Layer, np.ndarray]) -> np.ndarray:
         """The tile's own cells, with NaN wherever a scan has no part in the hour's mean."""
@@ -225,8 +264,8 @@ class Indexer:
                 if self._model.on_snow and arrived.any():
                     self._model.on_snow(state, arrived)
 
-    def _take_up(self, new: Imager, hour: int) -> Imager:
-        """Put the history that serves an imager in use, and return its own record of that imager."""
+    def _take_up(self, new: Imager, hour: int) -> None:
+        """Put the history that serves an imager in use."""
         if self._imager is None:
             self._imager, self._state = new, self._state.blank()
         elif not self._imager.sees_like(new):
@@ -244,7 +283,6 @@ class Indexer:
         if new.longitude is None and not self._lacked_position:
             self._lacked_position = True
             self._warn(f"the position of {new.satellite or 'the satellite'} is unknown, {_NO_POSITION}")
-        return self._imager
 
     def _warn(self, message: str) -> None:
         """Once, though every tile finds the same, and provisional hours are gone through again."""
@@ -252,17 +290,16 @@ class Indexer:
             self._warned.add(message)
             _LOG.warning("%s", message)
 
-    def _geometry(self, scans: Scans) -> ScanGeometry | None:
+    def _geometry(self, scans: Scans, state: ModelState, dated_air: np.ndarray | None) -> ScanGeometry | None:
         if not len(scans.reflectance):
             return None
-        imager = self._take_up(Imager.of(scans), scans.hour)
-        self._state.history.gain = imager.decay_gain(scans)
         table = self._specular(to_datetime(scans.hour).month) if self._model.specular else None
-        return self._viewer.view(scans, known_gain(scans) * self._state.history.gain, table)
+        geometry = self._viewer.view(scans, known_gain(scans) * state.history.gain, table)
+        return geometry if geometry is None or dated_air is None else replace(geometry, dated_air=dated_air)
 
     def _per_scan(self, geometry: ScanGeometry, clouds: Clouds) -> dict[Layer, np.ndarray]:
         """What is averaged over the hour."""
-        if self._job.tiling.halo and geometry.satellite is not None:
+        if self._shifts and geometry.satellite is not None:
             resolution = self._job.tiling.region.resolution
             clouds = shaded_by(geometry, clouds, self._tile.shape, resolution, self._job.cloud_height)
         index = (
@@ -285,3 +322,10 @@ class Indexer:
         time = scans.hour * 3600 + scans.image_seconds.astype(np.int64)
         satellite = np.full(seen.sum(), scans.satellite_longitude)
         return ImageBlock(self._key, time[seen], index[seen], albedo[seen], satellite) if seen.any() else None
+
+
+def _last_scan(geometry: ScanGeometry, clouds: Clouds) -> tuple[ScanGeometry, Clouds]:
+    """As far as `_per_scan` reads them."""
+    east, north, up = (part[-1:] for part in geometry.sun)
+    fields: Any = (one[-1:] if isinstance(one, np.ndarray) and one.ndim == 2 else one for one in clouds)
+    return replace(geometry, albedo=geometry.albedo[-1:], sun=(east, north, up)), Clouds(*fields)

@@ -47,6 +47,7 @@ class ScanGeometry:
     specular: np.ndarray | None = None  # the month's table, for a model that uses one
     snow_albedo: np.ndarray | None = None  # as `albedo`, near 1.6 µm; any scan or cell may lack it (NaN)
     dated_air: np.ndarray | None = None  # (3, cell), as `air_on` takes it
+    unfinished: bool = False  # the hour so far, for a forecast; the state is then a copy that is not kept
 
     @property
     def cos_zenith(self) -> np.ndarray:

@@ -31,6 +31,7 @@ class Evidence(NamedTuple):
     cloudy: np.ndarray  # they flicker, or are too cold for ground
     hot: np.ndarray  # too warm for cloud
     kelvin: np.ndarray | None  # the mean brightness temperature
+    too_soon: np.ndarray  # the hour is unfinished, and has too few scans yet to show a flicker
 
 
 def screen(scans: ScanGeometry) -> Evidence:
@@ -39,15 +40,17 @@ def screen(scans: ScanGeometry) -> Evidence:
     geometry = scans.cos_zenith, _brightening(scans.cos_zenith, scans.cos_phase)
     cos_zenith, brightening = (values[0] if len(values) == 1 else scans.mean(values) for values in geometry)
     steady = cloudy = hot = np.zeros(albedo.size, bool)
+    too_soon = np.full(albedo.size, scans.unfinished)
     if len(scans.albedo) >= _FEWEST_SCANS:
         flicker = scatter(scans, scans.albedo)
         steady, cloudy = flicker < _STEADY, flicker > _UNSTEADY
+        too_soon &= np.isnan(flicker)
     kelvin = valid_temperature(scans)
     if kelvin is not None:
         kelvin = scans.mean(kelvin)
         cold, hot = kelvin < coldest_climate(scans.site), kelvin > _HOT
         steady, cloudy = steady & ~cold, (cloudy | cold) & ~hot
-    return Evidence(albedo, cos_zenith, brightening, steady, cloudy, hot, kelvin)
+    return Evidence(albedo, cos_zenith, brightening, steady, cloudy, hot, kelvin, too_soon)
 
 
 def scatter(scans: ScanGeometry, values: np.ndarray) -> np.ndarray:

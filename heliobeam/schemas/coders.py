@@ -9,7 +9,9 @@ from heliobeam.schemas.elements import (
     Coverage,
     Ending,
     Hours,
+    Maps,
     TileImages,
+    TileMaps,
     TileScans,
     scans_from_record,
     scans_to_record,
@@ -108,7 +110,24 @@ class TileImagesCoder(_RecordCoder):
         return 2 * value.albedo.nbytes
 
 
-def _described(value: Hours | TileImages, facts: dict[str, Any], arrays: dict[str, Any]) -> ArrayRecord:
+class TileMapsCoder(_RecordCoder):
+    element = TileMaps
+
+    def to_record(self, value: TileMaps) -> ArrayRecord:
+        record = value.maps.record()
+        return _described(value, record.facts, record.arrays)
+
+    def from_record(self, record: ArrayRecord) -> TileMaps:
+        arrays, manifest, site = _description(record)
+        return TileMaps(record.facts["tile"], Maps.of(ArrayRecord(record.facts, arrays)), manifest, site)
+
+    def estimate_size(self, value: TileMaps) -> int:
+        return value.maps.clearsky_index.nbytes
+
+
+def _described(
+    value: Hours | TileImages | TileMaps, facts: dict[str, Any], arrays: dict[str, Any]
+) -> ArrayRecord:
     site = {_SITE + name: values for name, values in value.site.arrays().items()}
     return ArrayRecord(
         {**facts, "tile": int(value.tile), "manifest": value.manifest.to_json()}, arrays | site
@@ -121,5 +140,5 @@ def _description(record: ArrayRecord) -> tuple[dict[str, Any], Manifest, SitePro
     return own, Manifest.from_json(record.facts["manifest"]), SiteProperties(**site)
 
 
-for _coder in (ArrayRecordCoder, TileScansCoder, HoursCoder, TileImagesCoder):
+for _coder in (ArrayRecordCoder, TileScansCoder, HoursCoder, TileImagesCoder, TileMapsCoder):
     beam.coders.registry.register_coder(_coder.element, _coder)

@@ -103,6 +103,7 @@ def scans_from_record(record: ArrayRecord) -> tuple[Scans, ...]:
 IRRADIANCE = ("ghi", "dni", "dhi", "ghi_clear", "dni_clear")
 HOURLY_COLUMNS = (*IRRADIANCE, "cloud_index", "flags")
 PIXEL_COLUMNS = ("reflectance", "lower_bound", "upper_bound")
+FORECAST_COLUMNS = ("ghi", "dni", "dhi", "ghi_clear", "ghi_p10", "ghi_p90", "flags")
 IMAGE_COLUMNS = ("clearsky_index", "albedo")
 
 MOST_CELLS_WITH_PIXELS = 10_000  # `pixels/` is for looking at single places
@@ -165,6 +166,48 @@ class ImageBlock:
 class TileImages(ImageBlock):
     """An element of `hours.images`: a tile's images of one hour, described as Hours are."""
 
+    manifest: Manifest
+    site: SiteProperties
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """All that an hour's forecasts start from, for a tile or for a whole region.
+
+    They hold the clear-sky index on the ground, as each image of that hour and the one before showed it at
+    the time. The `area` is the cells of a grid, or for each site in turn the square of cells around it. An
+    image that shows none of it is left out.
+    """
+
+    hour: int
+    scans: int  # how many the region has had in that hour so far, which tells one preview from the next
+    time: np.ndarray  # int64 (image,), seconds since 1970; the same in every tile
+    newest: np.ndarray  # int64 (image,): when the last of its cells was scanned
+    clearsky_index: np.ndarray  # float16 (image, area), after the parallax correction
+    flags: np.ndarray  # uint8 (image, cell): SNOW and WARMING_UP
+    usual: np.ndarray  # float32 (2, cell): the mean and the mean square of the index on the last days
+    dated_air: np.ndarray | None = None  # float32 (3, cell), as `science.sky.air_on` takes it
+
+    @property
+    def own_images(self) -> range:
+        """Those of `hour` itself, each of which gives a forecast."""
+        return range(int(np.searchsorted(self.time, self.hour * 3600)), self.time.size)
+
+    def record(self) -> ArrayRecord:
+        arrays = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        return ArrayRecord({"hour": int(self.hour), "scans": self.scans}, arrays)
+
+    @classmethod
+    def of(cls, record: ArrayRecord) -> "Maps":
+        return cls(record.facts["hour"], record.facts["scans"], **record.arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class TileMaps:
+    """An element of `hours.maps`: a tile's Maps, described as Hours are."""
+
+    tile: int
+    maps: Maps
     manifest: Manifest
     site: SiteProperties
 
@@ -289,6 +332,7 @@ class Job:
     keep_pixels: bool = False
     keep_images: bool = False
     step: int | None = None  # minutes, of the sub-hourly rows
+    keep_maps: bool = False
 
 
 class TileProgress(NamedTuple):
@@ -306,6 +350,7 @@ class TileOutput:
     tile: int
     tables: dict[str, Block] = field(default_factory=dict)  # by folder, such as hourly
     images: tuple[ImageBlock, ...] = ()  # one for each hour
+    maps: Maps | None = None
     checkpoint: ArrayRecord | None = None  # a copy, since the tile goes on
     progress: TileProgress | None = None
 

@@ -154,6 +154,13 @@ class Neighbourhoods(Sites):
         """The index of each site's own cell."""
         return np.arange(self.side**2 // 2, self.size, self.side**2)
 
+    def cells_of(self, other: "Neighbourhoods") -> np.ndarray:
+        """For each cell of wider or narrower squares around the same sites: its index here, or -1."""
+        offsets = np.arange(other.side) - other.halo + self.halo
+        inside = (offsets >= 0) & (offsets < self.side)
+        cells = np.arange(0, self.size, self.side**2)[:, None, None] + offsets[:, None] * self.side + offsets
+        return np.where(inside[:, None] & inside, cells, -1).ravel()
+
     def grids(self) -> Iterator[tuple[int, Grid]]:
         """Each site's square, with the index of its first cell."""
         width = self.resolution * self.side / 2

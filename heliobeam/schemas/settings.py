@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ DEFAULT_MODEL = "adaptive"
 DEFAULT_CLOUD_HEIGHT = 3.0  # km
 _HIGHEST_CLOUD = 15.0
 STEPS = (5, 10, 15, 20, 30)  # minutes
+FORECAST_STEP, LONGEST_FORECAST = 15, 360  # minutes
 ATMOSPHERE = ("elevation", "linke_turbidity", "aerosol", "water_vapour", "ozone")
 
 
@@ -33,11 +35,13 @@ class Settings:
     specular: str | None = None  # the output folder whose table is reused
     keep_images: bool = False
     step: int | None = None  # minutes, of the sub-hourly rows
+    forecast: int | None = None  # minutes ahead
     atmosphere: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.step is not None and self.step not in STEPS:
-            raise InputError(f"--step is in minutes: 5, 10, 15, 20 or 30, not {self.step}")
+        check_step(self.step)
+        if self.forecast is not None:
+            check_forecast(self.forecast, self.step)
         if not (math.isfinite(self.cloud_height) and 0 <= self.cloud_height <= _HIGHEST_CLOUD):
             raise InputError(
                 f"--cloud-height is in km, from 0 to {_HIGHEST_CLOUD:g}, not {self.cloud_height:g}"
@@ -58,6 +62,19 @@ class Settings:
         plain = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "atmosphere"}
         plain["model"] = self.model if isinstance(self.model, str) else None
         return plain | {name: _describe(self.atmosphere.get(name)) for name in ATMOSPHERE}
+
+
+def check_step(step: int | None) -> None:
+    if step is not None and not (isinstance(step, Integral) and step in STEPS):
+        raise InputError(f"--step is in minutes: 5, 10, 15, 20 or 30, not {step!r}")
+
+
+def check_forecast(minutes: int, step: int | None) -> None:
+    """A forecast must reach the start of its first interval, wherever in an interval it is issued."""
+    check_step(step)
+    least = step or FORECAST_STEP
+    if not (isinstance(minutes, Integral) and least <= minutes <= LONGEST_FORECAST):
+        raise InputError(f"--forecast is in minutes, from {least} to {LONGEST_FORECAST}, not {minutes!r}")
 
 
 def is_digest(description: str) -> bool:

@@ -9,6 +9,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,7 +23,13 @@ from heliobeam.schemas.table_format import TableFormat
 from heliobeam.schemas.time import Period
 from heliobeam.science.gridding.averaging import Layout, boxes, is_empty, lay_out
 from heliobeam.science.gridding.lattice import regridding, unwrapped
-from heliobeam.science.gridding.scans import brightest, times_for_all, with_shared_times, without_blank_scans
+from heliobeam.science.gridding.scans import (
+    brightest,
+    masked,
+    times_for_all,
+    with_shared_times,
+    without_blank_scans,
+)
 
 Bbox = tuple[float, float, float, float]  # W, S, E, N; E goes on past 180 across the antimeridian
 
@@ -127,6 +134,13 @@ def with_brightest(scans: Scans, region: Region) -> Scans:
 def scans_on(scans: Scans, source: Region, target: Region) -> Scans:
     if source == target:
         return scans
+    if (
+        isinstance(source, Neighbourhoods)
+        and isinstance(target, Neighbourhoods)
+        and source.sites == target.sites
+    ):
+        cells = source.cells_of(target)
+        return scans.take(np.maximum(cells, 0)).map_bands(partial(masked, kept=cells >= 0))
     if isinstance(source, Neighbourhoods):  # neighbourhoods may overlap, so only their sites can be moved
         return scans_on(own_cells(scans, source), source.sites, target)
     mean, seconds = regridding(source, target).mean, scans.seconds

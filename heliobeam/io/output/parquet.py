@@ -46,21 +46,21 @@ _PANDAS_TIME = {
     "numpy_type": "datetime64[ms, UTC]",
     "metadata": {"timezone": "UTC"},
 }
-_PANDAS_NOTE = json.dumps({"index_columns": [], "columns": [_PANDAS_TIME]})
-_KEYS = ("time", "latitude", "longitude")
+_TIMES = ("issued", "time")
+_KEYS = (*_TIMES, "latitude", "longitude")
 _NEVER_NULL = (*_KEYS, "flags")
 _BATCH = 65536  # values
 # A row group holds this many cells, hour after hour, so a site's query skips most of each file.
 CELLS_PER_GROUP = 1024
 # Values are kept to a binary fraction, which empties the low bytes of a float and halves the file.
-_STEPS_PER_WATT = 16
+_STEPS_PER_WATT, _IN_WATTS = 16, {*IRRADIANCE, "ghi_p10", "ghi_p90"}
 _STEPS_PER_INDEX = 4096
 
 Arrays = Mapping[str, np.ndarray]
 
 
 def to_table(columns: Mapping[str, Any]) -> pa.Table:
-    """A table of flat arrays. NaN becomes null, and `time` is seconds since 1970."""
+    """A table of flat arrays. NaN becomes null, and `time` and `issued` are seconds since 1970."""
     arrays = [_to_array(name, values) for name, values in columns.items()]
     fields = [
         pa.field(name, a.type, name not in _NEVER_NULL) for name, a in zip(columns, arrays, strict=True)
@@ -74,7 +74,8 @@ def write_parquet(uri: str, row_groups: Iterable[pa.Table]) -> None:
     zstd finds the repeats in times and positions as well as a dictionary does, in a third of the time.
     """
     groups = list(row_groups)
-    note = {_PANDAS_KEY: _PANDAS_NOTE} if "time" in groups[0].column_names else {}
+    times = [_PANDAS_TIME | {"name": n, "field_name": n} for n in groups[0].column_names if n in _TIMES]
+    note = {_PANDAS_KEY: json.dumps({"index_columns": [], "columns": times})} if times else {}
     schema = groups[0].schema.with_metadata({_VERSION_KEY: str(OUTPUT_VERSION), **note})
     sink = pa.BufferOutputStream()
     with pq.ParquetWriter(
@@ -125,7 +126,7 @@ def read_parquet(
 def _to_array(name: str, values: Any) -> pa.Array:
     if isinstance(values, pa.Array):
         return values
-    if name == "time":
+    if name in _TIMES:
         return pa.array(np.asarray(values, np.int64) * 1000, TIME)
     if not (isinstance(values, np.ndarray) and values.dtype == np.float32):
         return pa.array(values, from_pandas=True)
@@ -187,7 +188,7 @@ def rounded(name: str, values: np.ndarray) -> np.ndarray:
     """A column as it is stored."""
     if name == "flags":
         return values.astype(np.uint16, copy=False)
-    steps = np.float32(_STEPS_PER_WATT if name in IRRADIANCE else _STEPS_PER_INDEX)
+    steps = np.float32(_STEPS_PER_WATT if name in _IN_WATTS else _STEPS_PER_INDEX)
     stored = np.multiply(values, steps, dtype=np.float32)
     np.rint(stored, out=stored)
     stored *= 1 / steps
