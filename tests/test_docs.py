@@ -30,6 +30,7 @@ OTHER_PROGRAMS_FLAGS = {
     "--flink-master",
     "--checkpointing_interval",
     "--shutdown_sources_after_idle_ms",
+    "--environment_expiration_millis",
     "--worker_pool",
 }
 

@@ -21,7 +21,7 @@ x-flink: &flink
       heartbeat.interval: 2 s
       heartbeat.timeout: 25 s
       restart-strategy.type: exponential-delay
-      restart-strategy.exponential-delay.attempts-before-reset-backoff: 8
+      restart-strategy.exponential-delay.attempts-before-reset-backoff: 10
       restart-strategy.exponential-delay.reset-backoff-threshold: 10 min
 
 services:

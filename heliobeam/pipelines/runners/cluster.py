@@ -51,6 +51,7 @@ _MESSAGE = r".+(?:\n(?!During |The above |\s|\w[\w.]*: ).+)?"  # one line or two
 _LONGEST_CAUSE = 300
 _TIME_SORTED = common_urns.requirements.REQUIRES_TIME_SORTED_INPUT.urn
 _TEMPLATE_TERM = 900.0  # seconds for which its lock lasts: enough for workers to start, or to be replaced
+_WORKERS_EXPIRE = "--environment_expiration_millis=30000"
 _PACKAGE = Path(__file__).parents[2]
 _WHEEL = "Wheel-Version: 1.0\nGenerator: heliobeam\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 
@@ -157,15 +158,28 @@ class _TimeSortedPipeline(beam.Pipeline):
         return result
 
 
-def is_flink(options: PipelineOptions) -> bool:
+def default_flags(options: PipelineOptions) -> list[str]:
+    """Beam's options that a runner needs, unless the user says otherwise.
+
+    Flink's batch mode does not close a task that it cancels, so Beam keeps that task's Python worker for the
+    rest of the job, alive or not. Every restart would fail on a dead one, unless workers expire.
+    """
+    has_processes = options.view_as(PortableOptions).environment_type != "LOOPBACK"
+    return [_WORKERS_EXPIRE] if has_processes and _is_flink_batch(options) else []
+
+
+def _is_flink_batch(options: PipelineOptions) -> bool:
     portable = options.view_as(PortableOptions)
-    if "flink" in _runner(options).lower() or not portable.job_endpoint:
-        return "flink" in _runner(options).lower()
-    return "flink_master" in server_options(portable.job_endpoint, portable.job_server_timeout)
+    if options.view_as(StandardOptions).streaming:
+        return False
+    if "flink" in _runner(options).lower():
+        return True
+    endpoint = portable.job_endpoint
+    return bool(endpoint) and "flink_master" in server_options(endpoint, portable.job_server_timeout)
 
 
 def _new_pipeline(options: PipelineOptions) -> beam.Pipeline:
-    is_sorted = not options.view_as(StandardOptions).streaming and is_flink(options)
+    is_sorted = _is_flink_batch(options)
     try:
         return (_TimeSortedPipeline if is_sorted else beam.Pipeline)(options=options)
     except (ValueError, ImportError) as error:

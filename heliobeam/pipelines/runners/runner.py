@@ -42,7 +42,7 @@ def run_pipeline(build: cluster.Build, beam_args: Sequence[str] = ()) -> Counter
         if is_template(beam_args):
             cluster.save_template(build, options)
             return Counter()
-        result = cluster.run(build, options)
+        result = cluster.run(build, PipelineOptions([*cluster.default_flags(options), *beam_args]))
         try:
             return _counts(result)
         except Exception as error:  # the rows are written, and that is what matters
