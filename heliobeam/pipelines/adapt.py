@@ -31,17 +31,20 @@ from heliobeam.schemas.flags import Flag
 from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.region import Sites
 from heliobeam.schemas.settings import Path, Sources, listed
-from heliobeam.schemas.station import Comparison
+from heliobeam.schemas.station import Comparison, Station
 from heliobeam.schemas.summary import Statistics
 from heliobeam.schemas.table_format import TableFormat
-from heliobeam.schemas.time import TimeLike, label, parse_period
+from heliobeam.schemas.time import TimeLike, label, parse_period, utc_offset
 from heliobeam.science import adaptation as science
+from heliobeam.science.gaps import dark_days
 from heliobeam.science.resource import MODEL_UNCERTAINTY
 from heliobeam.science.validation import score
 
 _LOG = logging.getLogger("heliobeam")
 _LARGE_BIAS = {"ghi": 25, "dni": 50}  # per cent; beyond what a satellite model is likely to have
 _LEAST_SHARE = 0.7  # of the year's clear-sky energy, at times that were measured
+
+_Measured = dict[str, tuple[np.ndarray, np.ndarray]]  # the hours and values of each component
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +81,7 @@ def adapt(
     sources = open_sources(uri, ground, site, sites, input_time_label, input_timezone, table_format)
     comparison = pair_hours(sources, criteria)
     hourly, cells = _open(sources.inputs[0], comparison)
-    adapted = [
-        _adapt_site(hourly, cell, comparison, np.flatnonzero(cells == cell), measured)
-        for cell, measured in _measured_cells(comparison, cells).items()
-    ]
+    adapted = _adapt_sites(hourly, comparison, cells)
     record = {
         "format_version": stored.ADAPTATION_VERSION,
         "input": uri,
@@ -104,51 +104,69 @@ def _open(estimates: Estimates, comparison: Comparison) -> tuple[Hourly, np.ndar
     return hourly_at(estimates, places), np.array([places.index(one) for one in positions])
 
 
-_Measured = dict[str, tuple[np.ndarray, np.ndarray]]  # the hours and values of each component
-
-
-def _measured_cells(comparison: Comparison, cells: np.ndarray) -> dict[int, _Measured]:
-    """The measurements of each cell that has enough of them. InputError if none has."""
-    found: dict[int, _Measured] = {}
-    refusals = []
+def _adapt_sites(hourly: Hourly, comparison: Comparison, cells: np.ndarray) -> list[_Site]:
+    """The cells that have enough measurements. InputError if none has."""
+    period = hourly.manifest.start, hourly.manifest.end
+    adapted, refusals = [], []
     for cell in dict.fromkeys(cells.tolist()):
-        measured, too_few = {}, []
-        station = comparison.stations[int(np.argmax(cells == cell))]
-        for name in (name for name in ("ghi", "dni") if name in comparison.pairs):
-            pairs = comparison.pairs[name]
-            rows = cells[pairs.station] == cell
-            hour, which = np.unique(pairs.hour[rows], return_inverse=True)
-            if science.is_enough(hour) and pairs.measured[rows].any():
-                measured[name] = hour, np.bincount(which, pairs.measured[rows]) / np.bincount(which)
-            elif hour.size:
-                too_few.append(
-                    f"{station.source}: {station.name!r} has too few measurements of {name.upper()}: "
-                    f"{hour.size} hours on {np.unique(hour // 24).size} days in common with the input, where "
-                    f"a fit needs {science.FEWEST_HOURS} on {science.FEWEST_DAYS}, not all 0; a year is best"
-                )
-        refusals += too_few
-        found |= {cell: measured} if measured else {}
-    if not found:
+        stations = [comparison.stations[at] for at in np.flatnonzero(cells == cell)]
+        columns = {name: values[:, None] for name, values in hourly.series(cell, period).items()}
+        measured = _measured_hours(comparison, cells == cell, columns, period[0])
+        for name, (hour, values) in list(measured.items()):
+            if not (science.is_enough(hour) and values.any()):
+                refusals += [_too_few(stations[0], name, hour)] * bool(hour.size or name == "ghi")
+                del measured[name]
+        if measured:
+            names = list(dict.fromkeys(station.name for station in stations))
+            adapted.append(_adapt_site(hourly, cell, names, columns, measured))
+    if not adapted:
         raise InputError(refusals[0] if refusals else "the input and the ground share neither GHI nor DNI")
     for text in refusals:
         _LOG.warning("%s", text)
+    return adapted
+
+
+def _measured_hours(comparison: Comparison, chosen: np.ndarray, columns: Columns, start: int) -> _Measured:
+    """The mean of the `chosen` stations, where the series has a value and the sensor was not off all day."""
+    found: _Measured = {}
+    off = np.empty(0, int)
+    for name in (name for name in ("ghi", "dni") if name in comparison.pairs):
+        pairs = comparison.pairs[name]
+        offsets = utc_offset([station.longitude for station in comparison.stations])
+        day = (pairs.hour + offsets[pairs.station]) // 24 * chosen.size + pairs.station
+        estimated = columns[name][pairs.hour - start, 0]
+        rows = chosen[pairs.station] & ~np.isnan(estimated)
+        if name == "ghi":
+            off = day[rows][dark_days(day[rows], pairs.measured[rows], estimated[rows])]
+        rows &= ~np.isin(day, off)
+        hour, which = np.unique(pairs.hour[rows], return_inverse=True)
+        found[name] = hour, np.bincount(which, pairs.measured[rows]) / np.bincount(which)
+    if off.size:
+        source = comparison.stations[int(chosen.argmax())].source
+        _LOG.warning("%s: GHI is 0 all day on %d days, which are left out", source, np.unique(off).size)
     return found
 
 
-def _adapt_site(
-    hourly: Hourly, cell: int, comparison: Comparison, stations: np.ndarray, measured: _Measured
-) -> _Site:
+def _too_few(station: Station, name: str, hour: np.ndarray) -> str:
+    return (
+        f"{station.source}: {station.name!r} has too few measurements of {name.upper()}: {hour.size} "
+        f"hours on {np.unique(hour // 24).size} days in common with the input, where a fit needs "
+        f"{science.FEWEST_HOURS} hours of light on {science.FEWEST_DAYS} days; a year is best"
+    )
+
+
+def _adapt_site(hourly: Hourly, cell: int, names: list[str], columns: Columns, measured: _Measured) -> _Site:
     period = hourly.manifest.start, hourly.manifest.end
     hour, sky = np.arange(*period), hourly.sky(period, np.array([cell]))
-    columns = {name: values[:, None] for name, values in hourly.series(cell, period).items()}
-    names = list(dict.fromkeys(comparison.stations[at].name for at in stations))
+    year = period[0], period[0] + 365 * 24
+    year_sky = hourly.sky(year, np.array([cell]))
     latitude, longitude = hourly.position_of(cell)
     record: dict[str, Any] = {"stations": names, "latitude": latitude, "longitude": longitude}
     fits, fitted, warnings = {}, {}, list[str]()
     for name, (common, values) in measured.items():
-        whole = science.component_hours(columns, name, hour, sky)
-        hours = whole.take(common - period[0])
-        choice, share = science.choose(hours, values), science.measured_share(whole, common)
+        hours = science.component_hours(columns, name, hour, sky).take(common - period[0])
+        choice = science.choose(hours, values)
+        share = science.measured_share(common, np.arange(*year), getattr(year_sky, f"{name}_clear")[:, 0])
         fits[name], fitted[name] = (
             choice.fit,
             stored.FittedHours(common, values, hours.value, choice.predicted),

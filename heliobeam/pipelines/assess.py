@@ -49,7 +49,10 @@ def assess(
     cell = hourly.cell(site)
     found = assess_site(hourly, cell, read_record(hourly, cell, hourly.period(start, end)), given)
     if not found.components:
-        raise InputError(f"{uri}: is too short: it has no whole calendar year ({'; '.join(found.warnings)})")
+        raise InputError(
+            f"{uri}: is too short to assess: it needs a whole calendar year, and ten are advised\n"
+            + "; ".join(found.warnings[:1])
+        )
     for text in found.warnings:
         _LOG.warning("%s", text)
     name, (latitude, longitude) = hourly.name_of(cell), hourly.position_of(cell)

@@ -92,9 +92,8 @@ class Fit:
         return np.clip(1 + _clear_terms(hours, self.sun_range, self.method.harmonics) @ coefficients, 0.3, 3)
 
 
-def fit(method: Method, hours: Hours, measured: np.ndarray) -> Fit:
-    """Fit a correction to hours that were both estimated and measured."""
-    rows = _cloudless(hours, measured)
+def fit(method: Method, hours: Hours, measured: np.ndarray, rows: np.ndarray) -> Fit:
+    """Fit a correction to hours that were both estimated and measured, of which `rows` are cloudless."""
     cloudless = hours.take(rows)
     sun = np.quantile(cloudless.cos_zenith, [0.02, 0.98]) if rows.any() else np.array([0.5, 0.5])
     terms = _clear_terms(cloudless, (sun[0], sun[1]), method.harmonics)
@@ -115,7 +114,7 @@ def fit(method: Method, hours: Hours, measured: np.ndarray) -> Fit:
     return replace(step, clouds=clouds)
 
 
-def _cloudless(hours: Hours, measured: np.ndarray) -> np.ndarray:
+def cloudless_hours(hours: Hours, measured: np.ndarray) -> np.ndarray:
     """The hours in which both series are near the top of their own month. A bias doesn't change which."""
     high, month = hours.cos_zenith > _CLOUDLESS_SUN, _months(hours.hour)
     found = high.copy()
@@ -206,21 +205,28 @@ def choose(hours: Hours, measured: np.ndarray) -> Adaptation:
     blocks = _months(hours.hour) if by_month else (hours.hour - hours.hour.min()) // (7 * 24)
     harmonics = (0,) if misses_a_season(hours.hour) else (0, 1, 2)
     methods = [Method(clouds, count) for count in harmonics for clouds in ("regression", "quantile mapping")]
-    predicted = {method: _cross_validate(method, hours, measured, blocks) for method in methods}
+    predicted = _cross_validate(methods, hours, measured, blocks)
     rmse = {method: _rms(values - measured) for method, values in predicted.items()}
     best = min(methods, key=rmse.__getitem__)
     named = {m.name: rmse[m] for m in sorted(methods, key=rmse.__getitem__, reverse=True)}
     kind = "month" if by_month else "week"
     if not _helps(hours.value - measured, predicted[best] - measured, blocks):
         return Adaptation(None, blocks, kind, hours.value, named)
-    return Adaptation(fit(best, hours, measured), blocks, kind, predicted[best], named)
+    return Adaptation(
+        fit(best, hours, measured, cloudless_hours(hours, measured)), blocks, kind, predicted[best], named
+    )
 
 
-def _cross_validate(method: Method, hours: Hours, measured: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    predicted = np.empty(measured.size)
+def _cross_validate(
+    methods: list[Method], hours: Hours, measured: np.ndarray, blocks: np.ndarray
+) -> dict[Method, np.ndarray]:
+    predicted = {method: np.empty(measured.size) for method in methods}
     for block in np.unique(blocks):
         out = blocks == block
-        predicted[out] = fit(method, hours.take(~out), measured[~out]).apply(hours.take(out))
+        others, own = (hours.take(~out), measured[~out]), hours.take(out)
+        cloudless = cloudless_hours(*others)
+        for method, values in predicted.items():
+            values[out] = fit(method, *others, cloudless).apply(own)
     return predicted
 
 
@@ -247,14 +253,17 @@ _SENSOR_UNCERTAINTY = 0.02  # assumed: a good instrument that is calibrated and 
 _DRIFT = {"ghi": 0.01, "dni": 0.02}  # of a model's bias between years; about NSRDB's at three stations
 
 
-def measured_share(record: Hours, hour: np.ndarray) -> float:
-    """The share of a year's clear-sky energy that falls in months and hours of the day that were measured."""
+def measured_share(hour: np.ndarray, year: np.ndarray, clear: np.ndarray) -> float:
+    """The share of a year's clear-sky energy in the months and hours of the day that were measured.
+
+    `hour` has the measured hours. `year` has those of any whole year, and `clear` their clear sky.
+    """
 
     def slots(hours: np.ndarray) -> np.ndarray:
         return _months(hours) * 24 + hours % 24
 
     measured = np.bincount(slots(hour), minlength=12 * 24) >= _FEWEST_DAYS_IN_A_MONTH
-    return float(record.clear[measured[slots(record.hour)]].sum() / record.clear.sum())
+    return float(clear[measured[slots(year)]].sum() / clear.sum())
 
 
 def remaining_uncertainty(

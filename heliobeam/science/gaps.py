@@ -14,6 +14,7 @@ _CORRELATION_TIME = 12.0  # hours in which the index's departure from its mean f
 _LEAST_CLEAR = 30.0  # W/m²; under a lower sun the index is mostly noise
 _MOST_INDEX = 1.2
 _LEAST_ENERGY = 2000.0  # Wh/m² a cell; less, as in a polar winter or a few hours, says nothing of a clock
+_LEAST_DAY, _DARKEST_DAY = 300.0, 0.001  # Wh/m², and a share of what was expected
 
 
 def complete(given: Columns, sky: Sky) -> Columns:
@@ -36,6 +37,16 @@ def night_share(values: np.ndarray, night: np.ndarray) -> float:
     """The share of a series' energy, in Wh/m² a sample, that falls while the sun is down."""
     total = float(np.nansum(values))
     return float(np.nansum(values[night])) / total if total > _LEAST_ENERGY * values.shape[1] else 0.0
+
+
+def dark_days(day: np.ndarray, ghi: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Which hours lie in a day with no light at all, where some was `expected`: a gap written as zeros.
+
+    Arrays are flat, and `day` numbers each hour's day. Even the thickest cloud lets a few per cent through.
+    """
+    which, known = np.unique(day, return_inverse=True)[1], ~np.isnan(ghi)
+    seen, due = (np.bincount(which, np.where(known, values, 0)) for values in (ghi, expected))
+    return ((due > _LEAST_DAY) & (seen < _DARKEST_DAY * due))[which]
 
 
 def _own_or(own: np.ndarray | None, modelled: np.ndarray, night: np.ndarray) -> np.ndarray:

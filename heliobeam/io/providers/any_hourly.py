@@ -3,6 +3,7 @@
 A table, or some cells of a grid, is held in memory with all the columns of `hourly/`.
 """
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,11 +22,12 @@ from heliobeam.schemas.region import SiteProperties, Sites, parse_site
 from heliobeam.schemas.station import position_name
 from heliobeam.schemas.table_format import TableFormat
 from heliobeam.schemas.time import Period, to_datetime, utc_offset
-from heliobeam.science.gaps import complete, night_share
+from heliobeam.science.gaps import complete, dark_days, night_share
 from heliobeam.science.resource import Record, year_start
 from heliobeam.science.sky import Sky, hourly_sky
 
 _LOWEST_SUN = 0.05  # cos z; DNI from GHI and DHI is noise below it
+_LOG = logging.getLogger("heliobeam")
 _OVERHANG = 30  # hours; a year that the series reaches into by less, as between clocks, is no part of it
 
 
@@ -54,6 +56,10 @@ def is_provider_file(uri: str) -> bool:
 def open_hourly(uri: str, site: SiteLike, table_format: TableFormat | None) -> Hourly:
     """A folder; or a file's sites; or, if `site` is a position, what the file has for that position."""
     if not is_provider_file(uri):
+        if not is_output(uri) and not store.expand(uri):
+            raise InputError(
+                f"{uri}: no such file, and not a heliobeam output folder (it has no manifest.json)"
+            )
         return Hourly.open(uri)
     position = (
         None if site is None or (isinstance(site, str) and not _is_position(site)) else parse_site(site)
@@ -82,11 +88,25 @@ def hourly_at(estimates: Estimates, positions: list[tuple[float, float]]) -> Hou
     if (share := night_share(given[components[0]], sky.lit == 0)) > MOST_AT_NIGHT:
         advice = "check --timezone, and that its longitude is positive to the east"
         raise BadFile(uri, f"{share:.0%} of its irradiance falls at night: {advice}")
+    given = _without_dark_days(uri, given, np.arange(*period), place, sky)
     # The file's own values stand, even in twilight, so that totals are those of the file.
     columns = complete(given, sky)
     columns |= {name: np.where(np.isnan(values), columns[name], values) for name, values in given.items()}
     manifest = Manifest("", region, *period, settings={"components": components}, inputs=(uri,))
     return HourlyInMemory(uri, manifest, place, columns)
+
+
+def _without_dark_days(
+    uri: str, given: Columns, hours: np.ndarray, place: SiteProperties, sky: Sky
+) -> Columns:
+    if "ghi" not in given:
+        return given
+    sites = place.longitude.size
+    day = (hours[:, None] + utc_offset(place.longitude)) // 24 * sites + np.arange(sites)
+    dark = dark_days(day.ravel(), given["ghi"].ravel(), sky.ghi_clear.ravel()).reshape(day.shape)
+    if dark.any():
+        _LOG.warning("%s: GHI is 0 all day on %d days, which count as gaps", uri, np.unique(day[dark]).size)
+    return {name: np.where(dark, np.float32(np.nan), values) for name, values in given.items()}
 
 
 def _is_position(text: str) -> bool:
