@@ -1,0 +1,457 @@
+"""The stage that runs each tile's model, with its scans put in time order.
+
+EstimateOutputs     keeps each tile's history in Beam state, and gives what a command writes
+EstimateHours       is the same, and gives the elements of the public transform
+EstimateOnThreads   gives what EstimateOutputs does, in a batch on one machine, using all its cores
+"""
+
+import logging
+import os
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.pvalue import TaggedOutput
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
+from apache_beam.transforms.window import GlobalWindows, TimestampedValue
+
+from heliobeam.io.atmosphere import DatedAtmosphere, load_place, replaces
+from heliobeam.io.model_inputs import (
+    borrowed_tallies,
+    check_snow_goes_on,
+    continued_site,
+    specular_source,
+    warn_unless_consecutive,
+    with_elevation,
+)
+from heliobeam.io.output.folder import read_place
+from heliobeam.io.output.parquet import rounded
+from heliobeam.io.output.state import read_checkpoint, read_tally
+from heliobeam.io.progress import advance
+from heliobeam.models import model_named
+from heliobeam.models.estimator import DatedAir, Estimator, model_tiling, specular_tables
+from heliobeam.schemas.coders import ArrayRecordCoder, TileScansCoder
+from heliobeam.schemas.elements import (
+    IMAGE_COLUMNS,
+    MOST_CELLS_WITH_PIXELS,
+    Coverage,
+    Ending,
+    Hours,
+    Job,
+    TileImages,
+    TileOutput,
+    TileScans,
+)
+from heliobeam.schemas.errors import InputError
+from heliobeam.schemas.manifest import SURROUNDINGS, Manifest
+from heliobeam.schemas.records import ArrayRecord
+from heliobeam.schemas.region import Region, SiteProperties, Tiling
+from heliobeam.schemas.settings import Settings
+from heliobeam.schemas.time import Period, label, parse_hour
+from heliobeam.transforms.hours import COMMAND
+
+KeyedScans = tuple[int, TileScans]
+IMAGES, STATES = "images", "states"  # the tags of those outputs
+FOR_EVER = 2**40  # hours
+_LONG_WAIT = 48  # hours of scans behind a missing one, at which a live feed warns
+_MOST_TILES_KEPT = 256  # ready on a worker; each holds over a megabyte of geometry
+_TILES_PER_THREAD = 4  # at work or queued, so that no thread idles while the next scans are read
+_OUTPUTS_AT_ONCE = 32  # of a tile, before they are handed on
+_LOG = logging.getLogger("heliobeam")
+
+
+@dataclass(frozen=True, eq=False)
+class ModelInputs:
+    """What each tile's model starts from: the settings alone, or all that a folder of `run` has stored."""
+
+    settings: Settings
+    folder: str | None = None
+    manifest: Manifest | None = None
+
+    def tiling(self, given: Tiling) -> Tiling:
+        """That of the scans, or the same without its border if the model or the stored history has none."""
+        around = SURROUNDINGS in self.manifest.progress if self.manifest else given.halo > 0
+        model, height = model_named(self.settings.model), self.settings.cloud_height
+        wanted = model_tiling(given.region, given.size, model, height, around)
+        if wanted.halo > given.halo:
+            raise InputError(
+                f"{self.folder}: was made from images, and the scans hold nothing around its sites"
+            )
+        return given if wanted == given else wanted
+
+    def job(self, coverage: Coverage) -> Job:
+        settings, tiling, stored = self.settings, coverage.tiling, self.manifest
+        if stored is None:
+            begin = max(coverage.begin, coverage.start - 24 * model_named(settings.model).days)
+            return Job(
+                tiling,
+                settings.model,
+                begin,
+                coverage.start,
+                settings.cloud_height,
+                keep_images=settings.keep_images,
+                step=settings.step,
+            )
+        if (stored.region, stored.tile_size) != (tiling.region, tiling.size):
+            raise InputError(f"{self.folder}: has another region or tile size than the scans")
+        for name in ("band", "images_per_hour"):
+            if (before := getattr(settings, name)) != (now := getattr(coverage, name)):
+                raise InputError(f"{self.folder}: was made with another {name} ({before}, not {now})")
+        begin, pixels = parse_hour(stored.progress["begin"]), tiling.region.size <= MOST_CELLS_WITH_PIXELS
+        return Job(
+            tiling,
+            settings.model,
+            begin,
+            stored.start,
+            settings.cloud_height,
+            pixels,
+            settings.keep_images,
+            settings.step,
+        )
+
+    def site(self, key: int, scans: TileScans) -> SiteProperties:
+        """Of a tile and its border."""
+        tiling = scans.coverage.tiling
+        site = tiling.padded_properties(self._sites(tiling.region), key)
+        return site if self.folder else with_elevation(site, self.settings, scans.elevation)
+
+    def checkpoint(self, key: int) -> ArrayRecord | None:
+        return read_checkpoint(self.folder, key) if self.folder else None
+
+    def dated_atmosphere(self, coverage: Coverage) -> DatedAtmosphere:
+        site = self._sites(coverage.tiling.region)
+        return DatedAtmosphere(self.settings.atmosphere, site, live=coverage.end is None)
+
+    def tallies(self, key: int, tiling: Tiling) -> dict[str, Any]:
+        """A tile's stored specular tallies by month, each as a function that reads it."""
+        if self.folder and self.manifest:
+            months = self.manifest.progress.get("specular", ())
+            return {month: partial(_stored_minima, self.folder, month, key) for month in months}
+        if (source := self.settings.specular) is None:
+            return {}
+        manifest, cells = specular_source(source, tiling.region)
+        tallies = borrowed_tallies(source, manifest, cells[tiling.tile(key).cells])
+        return {month: tally.minima.copy for month, tally in tallies.items()}
+
+    @cached_property
+    def _sites(self) -> Any:
+        def load(region: Region) -> SiteProperties:
+            if self.folder:
+                return continued_site(read_place(self.folder), self.settings)
+            return load_place(region, **self.settings.atmosphere)
+
+        return lru_cache(maxsize=1)(load)
+
+
+def _stored_minima(folder: str, month: str, key: int) -> np.ndarray:
+    return read_tally(folder, month, key).minima
+
+
+class _Stage(beam.DoFn):
+    """Makes the Estimators of a pipeline's tiles."""
+
+    def __init__(self, inputs: ModelInputs) -> None:
+        self._inputs = inputs
+
+    def setup(self) -> None:
+        self._coverage: Coverage | None = None
+        self._atmosphere: DatedAtmosphere | None = None
+
+    def _check(self, scans: TileScans) -> None:
+        self._coverage = self._coverage or scans.coverage
+        if self._coverage != scans.coverage:
+            raise InputError(
+                "the input mixes the scans of several ReadScans; give one of them all the files and sites"
+            )
+
+    def _estimator(
+        self, key: int, scans: TileScans, job: Job, site: SiteProperties, tallies: Any
+    ) -> Estimator:
+        if tallies is None:
+            tables = specular_tables(self._inputs.tallies(key, job.tiling))
+        else:
+            tables = specular_tables({one.facts["month"]: one.arrays["minima"].copy for one in tallies[key]})
+        self._atmosphere = self._atmosphere or self._inputs.dated_atmosphere(scans.coverage)
+        dated = self._atmosphere.over(site, job.tiling.region.resolution)
+        return Estimator(job, key, site, tables, dated and self._reader(dated))
+
+    def _reader(self, dated: DatedAir) -> DatedAir:
+        return dated
+
+
+class _Tile(NamedTuple):
+    estimator: Estimator
+    manifest: Manifest  # of the Hours that it gives
+    site: SiteProperties  # of its own cells
+    mark: dict[str, Any]  # what a state must have been made with
+
+
+class EstimateOutputs(_Stage):
+    """(tile, TileScans), in any order, to each tile's TileOutputs, in order.
+
+    There are no timers, whose meaning differs by runner: scans wait until the hour before them is done.
+    """
+
+    STATE = ReadModifyWriteStateSpec("state", ArrayRecordCoder())
+    WAITING = BagStateSpec("waiting", TileScansCoder())
+    EARLIEST = ReadModifyWriteStateSpec("earliest", beam.coders.VarIntCoder())  # first hour of what waits
+    GIVEN_UNTIL = ReadModifyWriteStateSpec("given_until", beam.coders.VarIntCoder())  # of the Hours so far
+
+    def setup(self) -> None:
+        super().setup()
+        self._tiles: dict[int, _Tile] = {}  # the last used comes last
+
+    def process(
+        self,
+        element: KeyedScans,
+        state: Any = beam.DoFn.StateParam(STATE),
+        waiting: Any = beam.DoFn.StateParam(WAITING),
+        earliest: Any = beam.DoFn.StateParam(EARLIEST),
+        given_until: Any = beam.DoFn.StateParam(GIVEN_UNTIL),
+        states: Any = None,
+        tallies: Any = None,
+    ) -> Iterator[Any]:
+        key, scans = element
+        self._check(scans)
+        tile = self._tiles.pop(key, None) or self._tile(key, scans, states, tallies)
+        self._tiles[key] = tile
+        if len(self._tiles) > _MOST_TILES_KEPT:
+            del self._tiles[next(iter(self._tiles))]
+        estimator, held, coverage = tile.estimator, state.read(), scans.coverage
+        estimator.restore(held or self._first_state(key, states))
+        if not _is_due(scans, estimator):
+            waiting.add(scans)
+            earliest.write(min(scans.start, earliest.read() or scans.start))
+            if coverage.end is None and scans.start <= estimator.next_hour + _LONG_WAIT < scans.end:
+                _LOG.warning("tile %d is still waiting for its scans of %s", key, label(estimator.next_hour))
+            if not held:
+                state.write(estimator.state())
+        else:
+            reached = scans.end
+            for due in chain([scans], _due(estimator, waiting, earliest)):
+                reached = max(reached, due.end)
+                yield from self._outputs(tile, due, given_until)
+            if self._is_finished(coverage, reached):
+                state.clear()
+            else:
+                state.write(estimator.state())
+        if key == 0 and self._atmosphere and (period := self._period_to_report(scans, tile.manifest.start)):
+            self._atmosphere.report(period, coverage.tiling.region)
+        advance(len(scans.hours) / len(coverage.tiling))
+        estimator.restore(None)
+
+    def _outputs(self, tile: _Tile, scans: TileScans, given_until: Any) -> Iterator[Any]:
+        return tile.estimator.work(scans.hours, scans.ending)
+
+    def _is_finished(self, coverage: Coverage, reached: int) -> bool:
+        """Whether the state has left as a checkpoint, so that the runner need not keep it too."""
+        return coverage.end is not None and reached >= coverage.end
+
+    def _period_to_report(self, scans: TileScans, start: int) -> Period | None:
+        """Each day of a live feed is checked against the dated atmosphere. `run` checks its own period."""
+        if (
+            scans.coverage.end is None
+            and scans.ending == Ending.COMMIT
+            and scans.end // 24 > scans.start // 24
+        ):
+            return max(start, scans.start // 24 * 24), scans.end // 24 * 24
+        return None
+
+    def _first_state(self, key: int, states: Any) -> ArrayRecord | None:
+        return self._inputs.checkpoint(key)
+
+    def _tile(self, key: int, scans: TileScans, states: Any, tallies: Any) -> _Tile:
+        inputs, coverage, tiling = self._inputs, scans.coverage, scans.coverage.tiling
+        job, site = inputs.job(coverage), inputs.site(key, scans)
+        settings = replace(inputs.settings, band=coverage.band, images_per_hour=coverage.images_per_hour)
+        made_with = _identity(settings, site)
+        job, start = self._job_and_start(key, job, states, settings, made_with)
+        end = start if coverage.end is None else coverage.end
+        manifest = Manifest(COMMAND, tiling.region, start, end, tiling.size, settings.to_json())
+        mark = {"start": job.start, "snow": settings.snow, "made_with": made_with}
+        estimator = self._estimator(key, scans, job, site, tallies)
+        return _Tile(estimator, manifest, site.take(tiling.tile(key).core), mark)
+
+    def _job_and_start(
+        self, key: int, job: Job, states: Any, settings: Settings, made_with: dict[str, Any]
+    ) -> tuple[Job, int]:
+        """A tile's job, and the first hour that this pipeline gives."""
+        return job, job.start
+
+
+class EstimateHours(EstimateOutputs):
+    """Gives Hours in place of TileOutputs, with images and states as tagged outputs."""
+
+    def _outputs(self, tile: _Tile, scans: TileScans, given_until: Any) -> Iterator[Any]:
+        """A tile's outputs repeat the hours of their open file. Give each hour once, when it is final."""
+        is_last = scans.ending == Ending.DRAFT or scans.end == scans.coverage.end
+        for output in tile.estimator.work(scans.hours, scans.ending):
+            if (block := output.tables.get("hourly")) is not None:
+                start = given_until.read() or tile.manifest.start
+                block = block.between(start, block.end if is_last else tile.estimator.next_hour - 1)
+                if block.end > block.start:
+                    given_until.write(block.end)
+                    columns = {name: rounded(name, values) for name, values in block.columns.items()}
+                    yield Hours(output.tile, block.start, columns, tile.manifest, tile.site)
+            for images in output.images:
+                values: dict[str, Any] = vars(images) | {
+                    name: rounded(name, getattr(images, name)) for name in IMAGE_COLUMNS
+                }
+                element = output.tile, TileImages(**values, manifest=tile.manifest, site=tile.site)
+                yield TaggedOutput(IMAGES, TimestampedValue(element, int(images.time[0]) // 3600 * 3600))
+            if saved := output.checkpoint:
+                marked = ArrayRecord(saved.facts | tile.mark, saved.arrays)
+                yield TaggedOutput(STATES, TimestampedValue((output.tile, marked), scans.end * 3600 - 1))
+
+    def _is_finished(self, coverage: Coverage, reached: int) -> bool:
+        return False
+
+    def _period_to_report(self, scans: TileScans, start: int) -> Period | None:
+        is_last = scans.end == scans.coverage.end
+        return (start, scans.end) if is_last else super()._period_to_report(scans, start)
+
+    def _first_state(self, key: int, states: Any) -> ArrayRecord | None:
+        if states is None:
+            return self._inputs.checkpoint(key)
+        if (latest := max(states[key], key=lambda state: state.facts["next_hour"], default=None)) is None:
+            raise InputError(
+                f"state has nothing for tile {key}: it is of another region, or of no whole hour"
+            )
+        return latest.copy()
+
+    def _job_and_start(
+        self, key: int, job: Job, states: Any, settings: Settings, made_with: dict[str, Any]
+    ) -> tuple[Job, int]:
+        job = replace(job, keep_pixels=False)
+        if not (first := self._first_state(key, states)):
+            return job, job.start
+        if not self._inputs.folder:
+            job = _continuing(job, first, made_with, settings)
+        if key == 0 and self._coverage:
+            warn_unless_consecutive(first.facts["next_hour"], self._coverage.begin)
+        return job, max(first.facts["next_hour"] - 1, job.start)
+
+
+def _identity(settings: Settings, site: SiteProperties) -> dict[str, Any]:
+    """What two pipelines must share for one to go on from the other's state."""
+    shared = {
+        name: value for name, value in settings.to_json().items() if name not in ("snow", "keep_images")
+    }
+    corners = np.round([site.latitude[[0, -1]], site.longitude[[0, -1]]], 6).T.tolist()
+    return shared | {"tile": f"{site.latitude.size} cells from {corners[0]} to {corners[1]}"}
+
+
+def _continuing(job: Job, state: ArrayRecord, identity: dict[str, Any], settings: Settings) -> Job:
+    """The job that an earlier pipeline's state belongs to. InputError if that had other settings."""
+    for name, value in state.facts["made_with"].items():
+        if value != identity[name] and not replaces(name, value, settings.atmosphere.get(name)):
+            raise InputError(f"state was made with another {name} ({value}, not {identity[name]})")
+    check_snow_goes_on(state.facts["snow"], settings.snow, "state")
+    return replace(job, start=state.facts["start"])
+
+
+def _due(estimator: Estimator, waiting: Any, earliest: Any) -> Iterator[TileScans]:
+    """The waiting scans, each as it becomes due. Of an hour's, a PREVIEW goes first, or it is lost."""
+    if (earliest.read() or FOR_EVER) > estimator.next_hour:
+        return
+    queue = sorted(waiting.read(), key=lambda scans: (scans.start, scans.ending != Ending.PREVIEW))
+    waiting.clear()
+    earliest.clear()
+    while queue and queue[0].start <= estimator.next_hour:
+        yield queue.pop(0)
+    for scans in queue:
+        waiting.add(scans)
+    if queue:
+        earliest.write(queue[0].start)
+
+
+class EstimateOnThreads(_Stage):
+    """Bounded (tile, TileScans) to each tile's TileOutputs, in order, with several tiles at work at once.
+
+    Beam's state serves one element at a time, on one thread. So this stage has none: it takes the tiles'
+    histories from the folder, and holds them until the period's end. It must therefore get all the scans in
+    one bundle. In return nothing is shuffled, and the next scans are read while the model works.
+    """
+
+    def start_bundle(self) -> None:
+        threads = usable_cores()
+        self._pool, self._most_running = ThreadPoolExecutor(threads), threads * _TILES_PER_THREAD
+        self._running: dict[int, tuple[Iterator[TileOutput], Future[list[TileOutput]]]] = {}  # oldest first
+        self._estimators: dict[int, Estimator] = {}
+        self._waiting: dict[int, list[TileScans]] = {}
+        self._lock = threading.RLock()  # the tiles share the readers of the folder and the atmosphere
+
+    def process(self, element: KeyedScans, tallies: Any = None) -> Iterator[TileOutput]:
+        key, scans = element
+        self._check(scans)
+        while key in self._running or len(self._running) >= self._most_running:
+            yield from self._oldest_outputs()
+        is_new = key not in self._estimators
+        if is_new:
+            with self._lock:
+                job, site = self._inputs.job(scans.coverage), self._inputs.site(key, scans)
+                self._estimators[key] = self._estimator(key, scans, job, site, tallies)
+        self._waiting.setdefault(key, []).append(scans)
+        self._start(key, self._work(key, is_new))
+        advance(len(scans.hours) / len(scans.coverage.tiling))
+
+    def finish_bundle(self) -> Iterator[Any]:
+        while self._running:
+            yield from map(GlobalWindows.windowed_value, self._oldest_outputs())
+        self._pool.shutdown()
+        for key, estimator in self._estimators.items():
+            raise missing_scans(key, estimator.next_hour)
+
+    def teardown(self) -> None:
+        if hasattr(self, "_pool"):
+            self._pool.shutdown(cancel_futures=True)
+
+    def _start(self, key: int, outputs: Iterator[TileOutput]) -> None:
+        self._running[key] = outputs, self._pool.submit(lambda: list(islice(outputs, _OUTPUTS_AT_ONCE)))
+
+    def _oldest_outputs(self) -> list[TileOutput]:
+        outputs, future = self._running.pop(key := next(iter(self._running)))
+        if len(some := future.result()) == _OUTPUTS_AT_ONCE:
+            self._start(key, outputs)
+        return some
+
+    def _work(self, key: int, is_new: bool) -> Iterator[TileOutput]:
+        """Runs on the pool, and never on two threads for one tile."""
+        estimator, waiting = self._estimators[key], self._waiting[key]
+        if is_new:
+            estimator.restore(self._inputs.checkpoint(key))
+        waiting.sort(key=lambda scans: scans.start)
+        while waiting and _is_due(waiting[0], estimator):
+            scans = waiting.pop(0)
+            yield from estimator.work(scans.hours, scans.ending)
+            if scans.end == scans.coverage.end:
+                self._estimators.pop(key, None)
+
+    def _reader(self, dated: DatedAir) -> DatedAir:
+        def locked(start: int, end: int) -> np.ndarray:
+            with self._lock:
+                return dated(start, end)
+
+        return locked
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, which `taskset` can limit."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _is_due(scans: TileScans, estimator: Estimator) -> bool:
+    return scans.start <= max(estimator.next_hour, scans.coverage.begin)
+
+
+def missing_scans(key: int, hour: int) -> InputError:
+    return InputError(
+        f"the scans of tile {key} lack {label(hour)}: a step after ReadScans dropped that hour. "
+        "To leave an hour out, set its reflectance to NaN; for a shorter period, give ReadScans start or end"
+    )
