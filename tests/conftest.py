@@ -6,11 +6,13 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from heliobeam.science.kernels import Kernel
 from tests.support.isolation import isolate
 from tests.support.pubsub import pubsub  # noqa: F401 (a fixture)
 from tests.support.servers import gcs, s3, writable_s3  # noqa: F401 (fixtures)
 
 isolate()
+Kernel.seconds_left = 0  # tests are of the compiled loops, whatever the cache holds
 
 settings.register_profile(
     "seeded",

@@ -1,7 +1,6 @@
 """Driving a monthly stage: which months are due, in batches that bound memory, and the record of them."""
 
 import logging
-import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -16,6 +15,7 @@ from heliobeam.schemas.elements import file_span
 from heliobeam.schemas.errors import InputError
 from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.time import Period, label, month_label, window
+from heliobeam.science.kernels import usable_cores
 
 _CELL_MONTHS_A_BATCH = 2_000_000
 _MONTHS_A_BATCH = (3, 60)  # the months on either side are worked out too, for the files that they share
@@ -26,8 +26,7 @@ LOG = logging.getLogger("heliobeam")
 
 def thread_count(beam_args: Sequence[str]) -> int:
     """Other runners fill their cores themselves."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_THREADS) if is_embedded(beam_args) else 1
+    return min(usable_cores(), _MOST_THREADS) if is_embedded(beam_args) else 1
 
 
 def begin(output: str, wanted: Manifest) -> Manifest:

@@ -5,17 +5,74 @@ a millionth. There is no fast-math: a cell's result is the same wherever in an a
 number would turn a loop to float64, so constants in kernels are wrapped in F.
 """
 
+import os
+import time
+from collections.abc import Callable
+from functools import cached_property, update_wrapper
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 F = np.float32
 NAN, ZERO, ONE, HALF, PI = F(np.nan), F(0), F(1), F(0.5), F(np.pi)
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-inline = numba.njit(error_model="numpy", forceinline=True)
+compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+inline = register_jitable(error_model="numpy", forceinline=True)  # plain Python outside a kernel
+
+
+class Kernel:
+    """A loop that is compiled when that pays, and until then is run by Python, to the same bits.
+
+    Compiling a model takes 20 s, which is more than a site's first run needs in all. A loop that Python would
+    not run alike, such as one that draws random numbers or mixes in float64, is to be `compiled` instead.
+    """
+
+    seconds_left = 4.0  # that a process may spend on uncompiled loops
+    MOST_VALUES = 50_000  # in any array of such a call
+
+    def __init__(self, loop: Callable[..., Any]) -> None:
+        self.loop, self.compiled = loop, compiled(loop)
+        self._numba_type_ = numba.typeof(self.compiled)  # so that kernels may call each other
+        update_wrapper(self, loop)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._is_cached or Kernel.seconds_left <= 0 or _largest(arguments) > self.MOST_VALUES:
+            return self.compiled(*arguments)
+        began, left = time.thread_time(), Kernel.seconds_left
+        try:
+            with np.errstate(all="ignore"):
+                return self.loop(*arguments)
+        finally:
+            Kernel.seconds_left = left - (time.thread_time() - began)
+
+    def __reduce__(self) -> str:
+        return self.loop.__qualname__
+
+    @cached_property
+    def _is_cached(self) -> bool:
+        """Whether numba has stored code for it since its file last changed."""
+        if numba.config.DISABLE_JIT:
+            return True
+        source = Path(self.loop.__code__.co_filename)
+        stored = Path(self.compiled.stats.cache_path).glob(f"{source.stem}.{self.loop.__name__}-*.nbi")
+        return any(index.stat().st_mtime >= source.stat().st_mtime for index in stored)
+
+
+def _largest(arguments: tuple[Any, ...]) -> int:
+    sizes = (_largest(one) if isinstance(one, tuple) else getattr(one, "size", 1) for one in arguments)
+    return max(sizes, default=0)
+
+
+kernel = Kernel
 Constants = tuple[np.float32, ...]
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, which `taskset` can limit."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def constants(*values: float) -> Constants:

@@ -13,7 +13,7 @@ import numpy as np
 
 from heliobeam.science import bird
 from heliobeam.science.clear_sky import ANGSTROM_EXPONENT, GROUND_ALBEDO, pressure_ratio, relative_airmass
-from heliobeam.science.kernels import inline, kernel
+from heliobeam.science.kernels import compiled, inline
 from heliobeam.science.sky import Air
 
 # The delta-Eddington solution
@@ -239,7 +239,7 @@ def _table() -> np.ndarray:
     return np.log(np.stack([clear.total, cloud.total, clear.direct], axis=-1)).astype(np.float32)
 
 
-@kernel
+@compiled
 def _interpolate(table: np.ndarray, suns: np.ndarray, airs: np.ndarray) -> np.ndarray:
     """Linear in four axes. `suns` is (time, cell) and `airs` (3, cell), both as positions on the axes."""
     found = np.empty((3, suns.shape[0], suns.shape[1]), np.float32)

@@ -24,7 +24,8 @@ from heliobeam.schemas.region import Tiling
 from heliobeam.schemas.settings import Settings
 from heliobeam.schemas.time import month_start, parse_hour
 from heliobeam.transforms.counters import count
-from heliobeam.transforms.estimate import EstimateIrradiance, ModelInputs, TallySpecular
+from heliobeam.transforms.estimate import EstimateIrradiance, TallySpecular
+from heliobeam.transforms.tiles import ModelInputs
 
 DAYLIGHT, GAPS = "daylight_rows", "null_rows"  # counters
 _THREADS = 4  # more than the cores, since some wait for the disk

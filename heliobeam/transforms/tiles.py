@@ -6,7 +6,6 @@ EstimateOnThreads   gives what EstimateOutputs does, in a batch on one machine, 
 """
 
 import logging
-import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -54,6 +53,7 @@ from heliobeam.schemas.records import ArrayRecord
 from heliobeam.schemas.region import Region, SiteProperties, Tiling
 from heliobeam.schemas.settings import Settings
 from heliobeam.schemas.time import Period, label, parse_hour
+from heliobeam.science.kernels import usable_cores
 from heliobeam.transforms.hours import COMMAND
 
 KeyedScans = tuple[int, TileScans]
@@ -439,11 +439,6 @@ class EstimateOnThreads(_Stage):
                 return dated(start, end)
 
         return locked
-
-
-def usable_cores() -> int:
-    """Those that this process may run on, which `taskset` can limit."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _is_due(scans: TileScans, estimator: Estimator) -> bool:

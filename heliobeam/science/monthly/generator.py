@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from heliobeam.science.kernels import F, exp, kernel
+from heliobeam.science.kernels import F, compiled, exp
 from heliobeam.science.series import DailySums, ratio
 from heliobeam.science.sky import Sky
 
@@ -101,7 +101,7 @@ def cell_seeds(seed: int, month: int, latitude: np.ndarray, longitude: np.ndarra
     return (north << np.uint64(32) | east) * np.uint64(0xD1342543DE82EF95) ^ common
 
 
-@kernel
+@compiled
 def _generate_cells(
     series: np.ndarray,
     ceiling: np.ndarray,
@@ -133,14 +133,14 @@ def _generate_cells(
             _move_hours(hours, ceiling[cell, day], floor[day], noise[day], gain, light[day], work, out)
 
 
-@kernel
+@compiled
 def _copy(series: np.ndarray, made: np.ndarray) -> None:
     for day in range(len(series)):
         for hour in range(24):
             made[day, hour] = series[day, hour]
 
 
-@kernel
+@compiled
 def _daily_light(
     series: np.ndarray,
     ceiling: np.ndarray,
@@ -164,7 +164,7 @@ def _daily_light(
     return excess
 
 
-@kernel
+@compiled
 def _move_days(light: np.ndarray, room: np.ndarray, target: float) -> float:
     """Steps 1 and 2, in place. Returns the gain of step 1."""
     days, best, total = len(light), 1e-9, light.sum()
@@ -183,7 +183,7 @@ def _move_days(light: np.ndarray, room: np.ndarray, target: float) -> float:
     return gain
 
 
-@kernel
+@compiled
 def _move_hours(
     values: np.ndarray,
     ceiling: np.ndarray,
@@ -212,7 +212,7 @@ def _move_hours(
             made[hour] = values[hour] * 0
 
 
-@kernel
+@compiled
 def _common_factor(sun: np.ndarray, cloud: np.ndarray, span: np.ndarray, count: int, target: float) -> float:
     """The factor on all odds `sun : cloud` at which the sunny shares of the spans add up to `target`.
 
@@ -233,7 +233,7 @@ def _common_factor(sun: np.ndarray, cloud: np.ndarray, span: np.ndarray, count: 
     return factor
 
 
-@kernel
+@compiled
 def _red_noise(seed: np.uint64, quantiles: np.ndarray, strength: float, noise: np.ndarray) -> None:
     """A first-order autoregression on SplitMix64 (Steele et al., 2014)."""
     state, level, fresh = np.uint64(seed), 0.0, strength * (1 - _PERSISTENCE**2) ** 0.5
