@@ -211,8 +211,8 @@ def _warnings(name: str, record: dict[str, Any], hour: np.ndarray) -> Iterator[s
     if science.misses_a_season(hour):
         months = ", ".join(calendar.month_abbr[month + 1] for month in science.unmeasured_months(hour))
         yield (
-            f"the measurements miss a season (under a week of {months}), in which the series' bias may "
-            "differ; a whole year is best"
+            f"the measurements miss a season (under a week of {months}), and the correction may make that "
+            "season worse; a whole year is best"
         )
     elif record["measured_percent"] < 100 * _LEAST_SHARE:
         yield (

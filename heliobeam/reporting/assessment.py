@@ -65,9 +65,10 @@ def _exceedance_table(found: Assessment) -> Html:
         for name, one in found.components.items()
         for title, long_term in (("one year", False), ("long-term mean", True))
     ]
-    sources = " and ".join(
-        f"{MODEL_SOURCES[one.model_source]} for {name.upper()}" for name, one in found.components.items()
-    )
+    by_name = {name: MODEL_SOURCES[one.model_source] for name, one in found.components.items()}
+    sources = " and ".join(f"{source} for {name.upper()}" for name, source in by_name.items())
+    if len(distinct := set(by_name.values())) == 1:
+        sources = distinct.pop()
     caption = (
         f"{_UNIT}. P90 is exceeded with a probability of 90 %. The uncertainties are standard deviations: of "
         f"the weather between years, of a mean over a record this long, and of the model, which is {sources}."
