@@ -7,7 +7,7 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-TOPICS = ("images", "model", "month", "start", "live", "assimilation", "cloud", "tables")
+TOPICS = ("images", "model", "month", "start", "live", "assimilation", "cloud", "download", "tables")
 _VERDICTS = {True: "met", False: "**missed**", None: ""}
 
 

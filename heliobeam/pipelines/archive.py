@@ -4,7 +4,8 @@ Each segment is one pipeline that ends in a checkpoint.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 from heliobeam.io import store
 from heliobeam.io.imagery.base import Reading
 from heliobeam.io.imagery.catalog import survey
+from heliobeam.io.imagery.download import Download
 from heliobeam.io.imagery.scope import Scope, batch_tasks, new_scope
 from heliobeam.io.model_inputs import snow_maps_for
 from heliobeam.models import model_named
@@ -116,11 +118,24 @@ class Archive:
         """A cluster takes a whole period as one job, and repeats by itself what fails."""
         return segments(start, end, load) if self.embedded or start >= end else [(start, end)]
 
+    @contextmanager
+    def fetched(self, workspace: Workspace, periods: list[Period]) -> Iterator[Iterable[Period]]:
+        """Segments, as their files come from a bucket: the embedded runner cuts those that take long."""
+        if not self.embedded or not periods:
+            yield periods
+            return
+        whole = periods[0][0], periods[-1][1]
+        with Download(
+            self.images, workspace.coverage(*whole).tiling.padded_region, self.reading, whole
+        ) as download:
+            yield download.paced(periods)
+
     def scans(
         self, pipeline: beam.Pipeline, workspace: Workspace, period: Period, ending: Ending
     ) -> beam.PCollection:
         """(tile, TileScans) for a period. A cluster spreads the tasks; one process keeps their order."""
-        tasks = batch_tasks(self.images, self.snow, period, workspace.manifest.region, ending)
+        region, scans = workspace.manifest.region, self.reading.images_per_hour
+        tasks = batch_tasks(self.images, self.snow, period, region, ending, scans)
         created = pipeline | "Tasks" >> beam.Create(tasks, reshuffle=not self.embedded)
         return created | DecodeTasks(workspace.coverage(*period), self.reading)
 

@@ -4,7 +4,8 @@ import hashlib
 import os
 import posixpath
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
 
@@ -13,6 +14,7 @@ import apache_beam as beam
 from heliobeam.io import store
 from heliobeam.io.imagery.base import Reading
 from heliobeam.io.imagery.catalog import InputCatalog, plan_tasks, survey
+from heliobeam.io.imagery.download import Download
 from heliobeam.io.imagery.formats import ONE_SCAN_KINDS
 from heliobeam.io.imagery.frames import COMMAND, describe_folder, discard_frames, frames_manifest, frames_uri
 from heliobeam.io.imagery.pixel_table_writer import SUFFIXES, pixel_table
@@ -24,7 +26,7 @@ from heliobeam.satellites import is_companion
 from heliobeam.schemas.elements import Entry, Task
 from heliobeam.schemas.errors import InputError
 from heliobeam.schemas.manifest import Manifest
-from heliobeam.schemas.region import Sites, Tiling
+from heliobeam.schemas.region import Region, Sites, Tiling
 from heliobeam.schemas.settings import Path
 from heliobeam.schemas.summary import Summary
 from heliobeam.schemas.table_format import TableFormat
@@ -60,12 +62,12 @@ def extract(
     )
     target = os.fspath(output)
     beam_options(beam_args)  # a mistyped flag is refused before any listing
-    catalog = survey(
-        sources, reading, parse_period(start, end), bbox=bbox, resolution=resolution, site=site, sites=sites
-    )
+    with store.waiting_out_outages():
+        period = parse_period(start, end)
+        catalog = survey(sources, reading, period, bbox=bbox, resolution=resolution, site=site, sites=sites)
     suffix = posixpath.splitext(target)[1].lower()
     folder = f"{target}.extract" if suffix in SUFFIXES else target
-    with store.locked(folder):
+    with store.locked(folder), store.waiting_out_outages():
         if suffix in SUFFIXES:
             counts = _to_table(catalog, reading, folder, target, suffix, beam_args)
         else:
@@ -90,8 +92,8 @@ def _to_frames(
     border = earlier.progress.get("halo", 0) if earlier else halo(catalog.region.resolution) * around
     write_rejections(folder, catalog.rejections)
     counts = Counter[str]()
-    with progress("Extracting pixels", sum(task.end - task.start for task in tasks)):
-        for segment in _segments(tasks, beam_args):
+    with _segments(tasks, Tiling(catalog.region, halo=border).padded_region, reading, beam_args) as segments:
+        for segment in segments:
             counts += _write(
                 catalog, reading, folder, [_merging(task, archived) for task in segment], beam_args, border
             )
@@ -115,8 +117,10 @@ def _to_table(
     spans = [(task.start, task.end) for task in tasks]
     write_rejections(folder, catalog.rejections)
     try:
-        with progress("Extracting pixels", catalog.end_hour - catalog.first_hour):
-            counts = _write(catalog, reading, folder, tasks, beam_args)
+        with _segments(tasks, catalog.region, reading, beam_args) as segments:
+            counts = sum(
+                (_write(catalog, reading, folder, part, beam_args) for part in segments), Counter[str]()
+            )
         _check_rows(target, counts["pixels"])
         data, counts["rows"] = pixel_table([frames_uri(folder, *span) for span in spans], suffix)
     finally:
@@ -192,9 +196,21 @@ def _digest(task: Task) -> str:
     return hashlib.sha256(repr(files).encode()).hexdigest()[:12]
 
 
-def _segments(tasks: list[Task], beam_args: Sequence[str]) -> Iterator[list[Task]]:
-    size = _TASKS_PER_SEGMENT if is_embedded(beam_args) else max(len(tasks), 1)
-    return (tasks[first : first + size] for first in range(0, len(tasks), size))
+@contextmanager
+def _segments(
+    tasks: list[Task], cells: Region, reading: Reading, beam_args: Sequence[str]
+) -> Iterator[Iterable[list[Task]]]:
+    """The tasks of each pipeline, with a display of progress. Their files are fetched ahead."""
+    with progress("Extracting pixels", sum(task.end - task.start for task in tasks)):
+        if not tasks or not is_embedded(beam_args):
+            yield [tasks] if tasks else []
+            return
+        ends = [task.end for task in tasks]
+        edges = [tasks[0].start, *ends[_TASKS_PER_SEGMENT - 1 : -1 : _TASKS_PER_SEGMENT], ends[-1]]
+        images = [entry for task in tasks for entry in task.images]
+        with Download(images, cells, reading, (edges[0], edges[-1])) as download:
+            periods = download.paced(pairwise(edges), cuts=ends)
+            yield ([task for task in tasks if start < task.end <= end] for start, end in periods)
 
 
 def _nothing_usable(catalog: InputCatalog, folder: str) -> InputError:

@@ -114,7 +114,7 @@ class ReadScans(beam.PTransform):
         found = scope.catalog
         coverage = self._coverage(found, scope.begin, scope.start, scope.end)
         in_process = any(kind.__name__ in _IN_PROCESS for kind in type(begin.pipeline.runner).__mro__)
-        tasks = begin | "Tasks" >> beam.Create(_daily_tasks(scope), reshuffle=not in_process)
+        tasks = begin | "Tasks" >> beam.Create(_daily_tasks(scope, self._reading), reshuffle=not in_process)
         if in_memory := {entry.uri: entry for entry in found.entries if isinstance(entry, InMemoryEntry)}:
             tasks = tasks | "AddData" >> beam.Map(_with_data, in_memory).with_output_types(Task)
         return tasks | DecodeTasks(coverage, self._reading, found.elevation, warn=True)
@@ -145,7 +145,7 @@ class ReadScans(beam.PTransform):
         return Coverage(tiling, begin, start, end, reading.band, reading.images_per_hour)
 
 
-def _daily_tasks(scope: Scope) -> list[Task]:
+def _daily_tasks(scope: Scope, reading: Reading) -> list[Task]:
     """A scope's tasks, cut at UTC midnights. The first carries what the catalog has set aside.
 
     Input in memory is only named, or each task would carry a copy of it.
@@ -154,11 +154,12 @@ def _daily_tasks(scope: Scope) -> list[Task]:
         Entry(**{f.name: getattr(entry, f.name) for f in fields(Entry)}) for entry in scope.catalog.entries
     ]
     found, tasks = replace(scope.catalog, entries=entries), []
-    for task in batch_tasks(found.entries, (), (scope.begin, scope.whole_until), found.region, Ending.COMMIT):
+    whole, scans = (scope.begin, scope.whole_until), reading.images_per_hour
+    for task in batch_tasks(found.entries, (), whole, found.region, Ending.COMMIT, scans):
         midnights = range(task.start - task.start % 24 + 24, task.end, 24)
         for day in pairwise([task.start, *midnights, task.end]):
             ending = task.ending if day[1] == task.end else Ending.CONTINUE
-            tasks += batch_tasks(task.images, (), day, found.region, ending)
+            tasks += batch_tasks(task.images, (), day, found.region, ending, scans)
     tasks += batch_tasks(found.entries, (), (scope.whole_until, scope.end), found.region, Ending.DRAFT)
     return [replace(tasks[0], rejections=tuple(found.rejections)), *tasks[1:]]
 

@@ -34,7 +34,7 @@ class _Server:
 
 
 class Gcs(_Server):
-    """The emulator lacks paged listings and generation preconditions, so they are added in front of it."""
+    """The emulator lacks paged listings and generations in conditions and downloads; they are added here."""
 
     def __init__(self):
         from gcp_storage_emulator.server import create_server
@@ -46,6 +46,7 @@ class Gcs(_Server):
         self._server.start()
         self._relay = partial(relay, self._server._api._httpd.server_port)
         self._turn = threading.Lock()
+        self.tells_versions = True
         self.page_size = 1000
         self.proxy = Proxy(self._forward)
 
@@ -81,16 +82,18 @@ class Gcs(_Server):
         url = urlsplit(path)
         query = {name: values[0] for name, values in parse_qs(url.query).items()}
         with self._turn:
-            if query.get("ifGenerationMatch") not in (None, self._generation(url.path, query, body)):
+            if (wanted := query.get("ifGenerationMatch")) and wanted != self._generation(
+                url.path, query, body
+            ):
                 return 412, {"content-type": "application/json"}, b'{"error": {"code": 412}}'
             status, answer_headers, answer = self._relay(method, path, headers, body)
+            if status == 206 and self.tells_versions:
+                answer_headers["x-goog-generation"] = self._generation(url.path, query, body)
         if method == "GET" and url.path.endswith("/o") and status == 200:
             answer = self._page(json.loads(answer), query.get("pageToken", ""))
         return status, answer_headers, answer
 
     def _generation(self, path, query, body):
-        if "ifGenerationMatch" not in query:
-            return None
         bucket, _, key = path.split("/b/", 1)[1].partition("/o")
         name = unquote(key[1:]) or query.get("name") or json.loads(body.split(b"\r\n")[3])["name"]
         return self._storage.objects.get(bucket, {}).get(name, {}).get("generation", "0")

@@ -5,13 +5,13 @@ region's pixels are read.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from itertools import repeat
-from typing import Any, BinaryIO
+from typing import Any
 
 import h5py
 import numpy as np
@@ -28,8 +28,8 @@ from heliobeam.io.imagery.base import (
     layout_for,
     shows,
 )
-from heliobeam.io.imagery.hdf_chunks import Storage, query_hdf5, stored_chunks
-from heliobeam.io.parser_errors import ContentError, as_numbers, reject_if_damaged, require
+from heliobeam.io.imagery.hdf_chunks import Dataset, Hdf5File, Root, Storage, open_hdf5
+from heliobeam.io.parser_errors import ContentError, as_numbers, require
 from heliobeam.satellites import instrument_of, is_snow_band
 from heliobeam.satellites.goes import ABI
 from heliobeam.schemas.elements import Entry, Rejection
@@ -76,25 +76,25 @@ class Image:
 def holds_abi(uri: str) -> bool:
     """Whether an HDF5 file is on ABI's fixed grid."""
     with _opened(uri) as file:
-        return query_hdf5(file, lambda opened: PROJECTION in opened and "reflectance" not in opened)
+        return file.query(lambda opened: PROJECTION in opened and "reflectance" not in opened)
 
 
 def describe(file: store.FileInfo, reading: Reading) -> Entry:
-    with _opened(file.uri) as opened:
-        found = query_hdf5(opened, partial(identity, file.uri))
+    with _opened(file.uri, "identity") as opened:
+        found = opened.query(partial(identity, file.uri))
     return abi_names.entry_of(file, found.sector, found.satellite, found.band, found.times, reading)
 
 
 def inspect(entry: Entry, reading: Reading) -> Contents:
-    with _opened(entry.uri) as file:
-        grid = query_hdf5(file, partial(_header, entry, ()))[1][entry.band].grid
+    with _opened(entry.uri, _likeness(entry)) as file:
+        grid = file.query(partial(_header, entry, (), None))[1][entry.band].grid
     return Contents(footprint(entry.uri, grid), partial(shows, grid))
 
 
 def read(entry: Entry, region: Region, reading: Reading, period: Period) -> Decoded:
-    with _opened(entry.uri) as file:
+    with _opened(entry.uri, _likeness(entry), region) as file:
         wanted = reading.bands().of(instrument_of(entry.satellite))[1:]
-        found, images = query_hdf5(file, partial(_header, entry, wanted))
+        found, images = file.query(partial(_header, entry, wanted, region))
         visible, others = images.pop(entry.band), dict[str, Any](temperature=None)
         reflectance, rejections = _reflectance(file, visible, entry, region)
         for band, other in images.items():
@@ -108,18 +108,22 @@ def read(entry: Entry, region: Region, reading: Reading, period: Period) -> Deco
 
 def read_companion(entry: Entry, region: Region) -> tuple[str, np.ndarray, list[Rejection]]:
     """From a file of the infrared band or that near 1.6 µm: the field of Scans, and each cell's value."""
-    with _opened(entry.uri) as file:
-        image = query_hdf5(file, partial(_header, entry, ()))[1][entry.band]
+    with _opened(entry.uri, _likeness(entry), region) as file:
+        image = file.query(partial(_header, entry, (), region))[1][entry.band]
         return _companion(file, image, entry, region)
 
 
-@contextmanager
-def _opened(uri: str) -> Iterator[BinaryIO]:
-    with store.open_file(uri) as file, reject_if_damaged(uri, "ABI"):
-        yield file
+def _opened(uri: str, *likeness: Hashable) -> AbstractContextManager[Hdf5File]:
+    return open_hdf5(uri, "ABI", likeness)
 
 
-def _header(entry: Entry, others: Sequence[int], file: h5py.File) -> tuple[Identity, dict[int, Image]]:
+def _likeness(entry: Entry) -> Hashable:
+    return entry.kind, entry.satellite, entry.band
+
+
+def _header(
+    entry: Entry, others: Sequence[int], region: Region | None, file: Root
+) -> tuple[Identity, dict[int, Image]]:
     """With the image of the entry's band, and of the `others` that a file of all bands holds."""
     found = identity(entry.uri, file)
     if found.band not in (None, entry.band) or found.satellite not in ("", entry.satellite):
@@ -131,10 +135,10 @@ def _header(entry: Entry, others: Sequence[int], file: h5py.File) -> tuple[Ident
     found = replace(
         found, reprocessed=any(map(abi_names.is_reprocessed, (entry.uri, _text(file, "dataset_name"))))
     )
-    return found, {band: image(entry.uri, file, band, band == thermal) for band in bands}
+    return found, {band: image(entry.uri, file, band, band == thermal, region) for band in bands}
 
 
-def identity(uri: str, file: h5py.File) -> Identity:
+def identity(uri: str, file: Root) -> Identity:
     single = "Rad" in file or "CMI" in file
     satellite = _text(file, "platform_ID")
     if not single and not any(f"CMI_C{band:02d}" in file for band in instrument_of(satellite).visible_bands):
@@ -144,7 +148,7 @@ def identity(uri: str, file: h5py.File) -> Identity:
     return Identity(satellite, sector or scene, _band(uri, file) if single else None, _times(uri, file))
 
 
-def _band(uri: str, file: h5py.File) -> int:
+def _band(uri: str, file: Root) -> int:
     """A crop may have dropped `band_id`, and kept the standard name as its own or in an attribute."""
     named = abi_names.band_in(_text(file, "dataset_name")) or abi_names.band_in(uri)
     if named and "band_id" not in file:
@@ -155,7 +159,7 @@ def _band(uri: str, file: h5py.File) -> int:
     return int(band)
 
 
-def _check_kept(uri: str, file: h5py.File, *names: str) -> None:
+def _check_kept(uri: str, file: Root, *names: str) -> None:
     if lacking := [name for name in names if name not in file]:
         raise BadFile(
             uri,
@@ -164,14 +168,16 @@ def _check_kept(uri: str, file: h5py.File, *names: str) -> None:
         )
 
 
-def image(uri: str, file: h5py.File, band: int, is_infrared: bool) -> Image:
+def image(uri: str, file: Root, band: int, is_infrared: bool, region: Region | None = None) -> Image:
+    """With a `region`, the image's grid is only sure to be right around that."""
     suffix = "" if "Rad" in file or "CMI" in file else f"_C{band:02d}"
     name = "Rad" if "Rad" in file else f"CMI{suffix}"
     if name not in file:
         raise BadFile(uri, f"it has no band {band}")
     planck = [f"planck_{term}" for term in ("fk1", "fk2", "bc1", "bc2") if name == "Rad" and is_infrared]
     _check_kept(uri, file, "x", "y", PROJECTION, *planck, *["kappa0"] * (name == "Rad" and not is_infrared))
-    dataset, grid = _variable(file, name), fixed_grid(uri, file)
+    dataset = _variable(file, name)
+    grid = _usual_grid(uri, file, region, dataset.chunks) or fixed_grid(uri, file)
     if dataset.shape != (grid.y.size, grid.x.size):
         raise BadFile(uri, f"{name} is not an image with a row for each y and a column for each x")
     values = Storage.of(dataset, unsigned=True)
@@ -193,7 +199,28 @@ def image(uri: str, file: h5py.File, band: int, is_infrared: bool) -> Image:
     )
 
 
-def fixed_grid(uri: str, file: h5py.File) -> FixedGrid:
+def _usual_grid(uri: str, file: Root, region: Region | None, chunk: Any) -> FixedGrid | None:
+    """The grid if x and y are stored as 0, 1, 2 and so on, as NOAA's are. None if that is not so, or unknown.
+
+    Whole axes would be half of the metadata that a site fetches. So they are checked only across the chunks
+    that the region needs, and one pixel beyond.
+    """
+    axes = [_variable(file, name) for name in "yx"]
+    if not (region and chunk and all(getattr(axis, "is_worth_reading_in_part", False) for axis in axes)):
+        return None
+    grid = fixed_grid(uri, file, lambda axis: np.arange(axis.size, dtype=float))
+    layout = layout_for(grid, region, chunk)
+    if not layout.pixels.all():
+        return None
+    for axis, starts, length in zip(axes, zip(*layout.runs, strict=True), chunk, strict=True):
+        first, end = max(min(starts) - 1, 0), min(max(starts) + length + 1, axis.size)
+        if not np.array_equal(axis.part(first, end), np.arange(first, end)):
+            return None
+    return grid
+
+
+def fixed_grid(uri: str, file: Root, stored: Callable[[Dataset], np.ndarray] | None = None) -> FixedGrid:
+    """`stored` stands in for reading an axis."""
     projection = _variable(file, PROJECTION)
     names = "longitude_of_projection_origin", "perspective_point_height", "semi_major_axis", "semi_minor_axis"
     longitude, height, major, minor = (_number(projection.attrs.get(name)) for name in names)
@@ -201,14 +228,14 @@ def fixed_grid(uri: str, file: h5py.File) -> FixedGrid:
     require(is_earth, "its projection is not that of a geostationary satellite")
     if _text(projection, "sweep_angle_axis") not in ("x", ""):
         raise BadFile(uri, "its projection does not sweep in x, as ABI's does")
-    x, y = (_angles(uri, _variable(file, name), height) for name in "xy")
+    x, y = (_angles(uri, _variable(file, name), height, stored or _numbers) for name in "xy")
     return FixedGrid(Projection(longitude, 1 + height / major, minor / major), x, y)
 
 
-def _angles(uri: str, dataset: h5py.Dataset, height: float) -> np.ndarray:
+def _angles(uri: str, dataset: Dataset, height: float, stored: Callable[[Dataset], np.ndarray]) -> np.ndarray:
     scale, offset = _packing(dataset)
     require(dataset.ndim == 1 and 0 < dataset.size <= _MOST_PIXELS_A_SIDE, f"{dataset.name} is not an axis")
-    angles = _numbers(dataset) * scale + offset
+    angles = stored(dataset) * scale + offset
     if np.abs(angles).max() > 1:  # some tools rewrite them as metres on the plane of projection
         angles /= height
     steps = np.diff(angles)
@@ -217,7 +244,7 @@ def _angles(uri: str, dataset: h5py.Dataset, height: float) -> np.ndarray:
     return angles
 
 
-def _times(uri: str, file: h5py.File) -> tuple[float, float]:
+def _times(uri: str, file: Root) -> tuple[float, float]:
     """From the attributes that the name is made of, which tools that rewrite a file leave alone."""
     texts = [_text(file, f"time_coverage_{end}") for end in ("start", "end")]
     if all(texts):
@@ -236,7 +263,7 @@ def _times(uri: str, file: h5py.File) -> tuple[float, float]:
     return float(start), float(end)
 
 
-def _kappa0(uri: str, file: h5py.File, band: int) -> float:
+def _kappa0(uri: str, file: Root, band: int) -> float:
     kappa0, (low, high) = (
         _number(file.get("kappa0")),
         _SNOW_KAPPA0_RANGE if band == ABI.snow_band else _KAPPA0_RANGE,
@@ -246,13 +273,13 @@ def _kappa0(uri: str, file: h5py.File, band: int) -> float:
     return kappa0
 
 
-def _packing(dataset: h5py.Dataset) -> tuple[float, float]:
+def _packing(dataset: Dataset) -> tuple[float, float]:
     scale, offset = _number(dataset.attrs.get("scale_factor", 1)), _number(dataset.attrs.get("add_offset", 0))
     require(scale and math.isfinite(scale + offset), f"{dataset.name} has an impossible scale or offset")
     return scale, offset
 
 
-def _valid_range(dataset: h5py.Dataset, storage: Storage) -> tuple[float, float]:
+def _valid_range(dataset: Dataset, storage: Storage) -> tuple[float, float]:
     """An unpacked copy keeps the range of the counts, which no longer applies."""
     if dataset.dtype.kind == "f":
         return -np.inf, np.inf
@@ -260,7 +287,7 @@ def _valid_range(dataset: h5py.Dataset, storage: Storage) -> tuple[float, float]
     return low, high
 
 
-def _stored(dataset: h5py.Dataset, name: str, storage: Storage, default: list[float]) -> list[float]:
+def _stored(dataset: Dataset, name: str, storage: Storage, default: list[float]) -> list[float]:
     """An attribute in the type of the values: a fill of -1 is 65535 among unsigned counts."""
     value = dataset.attrs.get(name)
     if value is None:
@@ -270,7 +297,7 @@ def _stored(dataset: h5py.Dataset, name: str, storage: Storage, default: list[fl
 
 
 def _companion(
-    file: BinaryIO, image: Image, entry: Entry, region: Region
+    file: Hdf5File, image: Image, entry: Entry, region: Region
 ) -> tuple[str, np.ndarray, list[Rejection]]:
     if is_snow_band(entry):
         return "snow_reflectance", *_reflectance(file, image, entry, region)
@@ -278,7 +305,7 @@ def _companion(
 
 
 def _reflectance(
-    file: BinaryIO, image: Image, entry: Entry, region: Region
+    file: Hdf5File, image: Image, entry: Entry, region: Region
 ) -> tuple[np.ndarray, list[Rejection]]:
     def stored(reflectance: np.ndarray | float) -> np.ndarray:
         return np.clip((reflectance - image.offset) / image.scale, *image.valid)
@@ -303,7 +330,7 @@ def _reflectance(
 
 
 def _temperature(
-    file: BinaryIO, image: Image, entry: Entry, region: Region
+    file: Hdf5File, image: Image, entry: Entry, region: Region
 ) -> tuple[np.ndarray, list[Rejection]]:
     bounds = np.array(scans.TEMPERATURES)
     if image.planck:
@@ -317,12 +344,12 @@ def _temperature(
 
 
 def _means(
-    file: BinaryIO, image: Image, entry: Entry, region: Region, limits: Limits
+    file: Hdf5File, image: Image, entry: Entry, region: Region, limits: Limits
 ) -> tuple[np.ndarray, list[Rejection]]:
     layout = layout_for(image.grid, region, image.values.chunk)
     corners, means = list(layout.runs), CellMeans(layout, limits)
     if corners:
-        chunks = stored_chunks(file, image.values, corners, layout.chunk)
+        chunks = file.chunks(image.values, corners, layout.chunk)
         flags = _flags(file, image.quality, corners, layout.chunk) if image.quality else repeat(None)
         for corner, chunk, quality in zip(corners, chunks, flags, strict=False):
             means.add(corner, image.values.decode(chunk), quality)
@@ -333,11 +360,11 @@ def _means(
 
 
 def _flags(
-    file: BinaryIO, storage: Storage, corners: list[Corner], shape: tuple[int, int]
+    file: Hdf5File, storage: Storage, corners: list[Corner], shape: tuple[int, int]
 ) -> Iterator[np.ndarray | None]:
     """Each chunk's DQF, or None if all of it is good. Most chunks are, and are stored as the same bytes."""
     all_good = b""
-    for chunk in stored_chunks(file, storage, corners, shape):
+    for chunk in file.chunks(storage, corners, shape):
         if isinstance(chunk, bytes) and all_good and chunk == all_good:
             yield None
             continue
@@ -361,9 +388,9 @@ def _way_down_the_disk(projection: Projection, region: Region) -> np.ndarray:
     return np.clip((DISK_EDGE - y) / (2 * DISK_EDGE), 0, 1).astype(np.float32)
 
 
-def _variable(file: h5py.File, name: str) -> h5py.Dataset:
+def _variable(file: Root, name: str) -> Dataset:
     variable = file[name] if name in file else None  # noqa: SIM401 (`get` would hide damage)
-    require(isinstance(variable, h5py.Dataset), f"it has no variable {name}")
+    require(isinstance(variable, Dataset), f"it has no variable {name}")
     return variable
 
 
@@ -373,7 +400,7 @@ def _number(value: Any) -> float:
 
 
 def _numbers(value: Any) -> np.ndarray:
-    if isinstance(value, h5py.Dataset):
+    if isinstance(value, Dataset):
         require((value.size or 0) <= _MOST_PIXELS_A_SIDE, f"{value.name} is too large")
         value = value[()]
     require(not isinstance(value, h5py.HLObject), "a group stands in the place of a number")

@@ -117,16 +117,22 @@ def survey(
 
 
 def plan_tasks(
-    entries: Sequence[Entry], snow_entries: Sequence[Entry], start: int, end: int, region: Region
+    entries: Sequence[Entry],
+    snow_entries: Sequence[Entry],
+    start: int,
+    end: int,
+    region: Region,
+    images_per_hour: int | None = None,
 ) -> list[Task]:
     """Consecutive tasks that cover a period, none longer than the span of an output file.
 
-    Snow maps from before the period go to the first task.
+    Snow maps from before the period go to the first task. With `images_per_hour`, tasks are sized by the
+    files that will be kept.
     """
     if end <= start:
         return []
     entries = sorted({e for e in entries if e.start < end and e.end > start}, key=lambda e: (e.start, e.uri))
-    spans = list(_spans(entries, start, end, region))
+    spans = list(_spans(entries, start, end, region, images_per_hour))
     images = _by_span(entries, [(entry.start, entry.end) for entry in entries], spans)
     maps = sorted(snow_entries, key=lambda entry: (entry.start, entry.uri))
     snow = _by_span(maps, [(entry.start, max(entry.end, start + 1)) for entry in maps], spans)
@@ -309,7 +315,9 @@ def _elevation(region: Region, entries: list[Entry], headers: Headers) -> np.nda
     return None if np.isnan(values).all() else values
 
 
-def _spans(entries: Sequence[Entry], start: int, end: int, region: Region) -> Iterator[tuple[int, int]]:
+def _spans(
+    entries: Sequence[Entry], start: int, end: int, region: Region, scans: int | None
+) -> Iterator[tuple[int, int]]:
     files, series = np.zeros(end - start, int), np.zeros(end - start, int)
     for entry in entries:
         hours = slice(max(entry.start - start, 0), entry.end - start)
@@ -317,6 +325,8 @@ def _spans(entries: Sequence[Entry], start: int, end: int, region: Region) -> It
             files[hours] += 1
         else:
             series[hours] = _SCANS_IN_A_SERIES
+    if scans:
+        files = np.minimum(files, scans * len({entry.band for entry in entries}))
     load = np.maximum(files / MOST_FILES, (files + series) * region.size / MOST_VALUES).tolist()
     for first, last in file_spans(region, start, end):
         total = 0.0

@@ -9,7 +9,8 @@ import os
 import posixpath
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -29,7 +30,7 @@ _MOST_SCANS = 32  # that are read ahead
 _MOST_VALUES = 48_000_000  # cells × scans
 _SCANS_AT_ONCE = 3  # between two polls
 READ_ALREADY = "duplicate scan: another file has values for the same time and place"
-_MOST_THREADS, _REMOTE_THREADS = 8, 16
+_MOST_THREADS, _REMOTE_THREADS = 8, 32
 _CELLS_IN_FLIGHT = 16_000_000  # each thread holds some 30 bytes for every cell of the region
 _SAME_SCAN = 2.0  # seconds between the products and bands of one scan, at most
 
@@ -62,23 +63,40 @@ class TaskReader:
     def __init__(self, task: Task, region: Region, reading: Reading) -> None:
         self._task, self._region, self._reading = task, region, reading
         self._entries = sorted(set(task.images), key=lambda e: (posixpath.basename(e.uri), e.uri))
-        self._companions = reading.companions(self._entries)
-        self._pool = ThreadPoolExecutor(_threads(task, region))
-        self._reads: dict[Entry, Future[Decoded]] = {}
+        self._companions: dict[Period, list[Entry]] = defaultdict(list)
+        for entry in reading.companions(self._entries):
+            self._companions[entry.start, entry.end].append(entry)
+        self._pool = store.Threads(_threads(task, region))
+        self._reads = _supplied(self._entries, region, reading)
         self._own = own = region.sites if isinstance(region, Neighbourhoods) else region  # choices go by it
         self._middle = float(own.centres(np.array([_middle_cell(own)]))[1][0])
         self.rejections: dict[Rejection, None] = {}
         self.images = 0
 
     def hours(self) -> Iterator[Scans]:
-        try:
-            candidates = {hour: self._ranked(found) for hour, found in sorted(self._candidates().items())}
-            for hour, (best, *_) in candidates.items():
-                self._start(self._chosen(hour, best.scans))
+        with self._pool:
+            candidates = self._ranked_candidates()
+            self._start(self._first_choices(candidates))
             for hour in range(self._task.start, self._task.end):
                 yield self._finished(self._best(hour, candidates.pop(hour, [])))
-        finally:
-            self._pool.shutdown(cancel_futures=True)
+
+    def first_choices(self) -> list[Entry]:
+        """The files of single scans that are read if all are sound. A task of such files alone opens none."""
+        chosen = self._first_choices(self._ranked_candidates())
+        used = (copies[:1] if copies[0].kind in ABI_KINDS else copies for copies in chosen)
+        return list(dict.fromkeys(entry for copies in used for entry in copies))
+
+    def companions_of(self, entry: Entry) -> list[Entry]:
+        """The files of other bands that a scan may be read with."""
+        return self._companions.get((entry.start, entry.end), [])
+
+    def _ranked_candidates(self) -> dict[int, list[_Candidate]]:
+        return {hour: self._ranked(found) for hour, found in sorted(self._candidates().items())}
+
+    def _first_choices(self, candidates: dict[int, list[_Candidate]]) -> list[list[Entry]]:
+        return [
+            copies for hour, (best, *_) in candidates.items() for copies in self._chosen(hour, best.scans)
+        ]
 
     def _candidates(self) -> dict[int, dict[_Channel, _Candidate]]:
         candidates: dict[int, dict[_Channel, _Candidate]] = defaultdict(dict)
@@ -175,8 +193,10 @@ class TaskReader:
     def _start(self, scans: Sequence[list[Entry]]) -> None:
         for entry, *_ in scans:
             if entry not in self._reads:
-                arguments = self._region, self._reading, (self._task.start, self._task.end), self._companions
-                self._reads[entry] = self._pool.submit(read_file, entry, *arguments)
+                arguments = self._region, self._reading, (self._task.start, self._task.end)
+                self._reads[entry] = self._pool.submit(
+                    read_file, entry, *arguments, self.companions_of(entry)
+                )
 
     def _result(self, entry: Entry) -> Decoded:
         self._start([[entry]])
@@ -220,6 +240,26 @@ def _threads(task: Task, region: Region) -> int:
     remote = any(store.is_remote(entry.uri) for entry in task.images)
     wanted = _REMOTE_THREADS if remote else min(cores, _MOST_THREADS)
     return min(wanted, max(_CELLS_IN_FLIGHT // region.size, 2))
+
+
+_suppliers: dict[object, tuple[Region, Reading, Mapping[Entry, Future[Decoded]]]] = {}
+
+
+@contextmanager
+def supplying(region: Region, reading: Reading, reads: Mapping[Entry, Future[Decoded]]) -> Iterator[None]:
+    """Meanwhile, this process's TaskReaders take the files that are in `reads` from there."""
+    _suppliers[key := object()] = region, reading, reads
+    try:
+        yield
+    finally:
+        del _suppliers[key]
+
+
+def _supplied(entries: list[Entry], region: Region, reading: Reading) -> dict[Entry, Future[Decoded]]:
+    """Only what has been read: the rest may be another command's, which could stop."""
+    sources = [reads for *settings, reads in list(_suppliers.values()) if settings == [region, reading]]
+    found = ((entry, reads.get(entry)) for reads in sources for entry in entries)
+    return {entry: read for entry, read in found if read and read.done() and not read.exception()}
 
 
 class _Prefetched(NamedTuple):

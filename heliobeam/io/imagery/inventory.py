@@ -8,7 +8,6 @@ import os
 import posixpath
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import lru_cache, partial
@@ -33,7 +32,7 @@ from heliobeam.schemas.time import label, to_hour
 from heliobeam.science.snow import snow_is_possible
 from heliobeam.science.sun import lit_hours
 
-LISTINGS_AT_ONCE = 16
+LISTINGS_AT_ONCE = 64
 _DATED = re.compile(r"/((?:19|20)\d\d)/([0-3]\d\d)/(?:([0-2]\d)/)?$")  # YYYY/DDD/ or YYYY/DDD/HH/
 _LOG = logging.getLogger("heliobeam")
 
@@ -68,7 +67,7 @@ def take_inventory(
     inventory = Inventory()
     loose = _as_zarr_folders(_add_frame_folders(inventory, files))
     remote = any(store.is_remote(file.uri) and not abi_names.is_standard(file.uri) for file in loose)
-    with ThreadPoolExecutor(_REMOTE_THREADS) as pool:
+    with store.Threads(_REMOTE_THREADS) as pool:
         results = list((pool.map if remote else map)(partial(_described, describe, reading=reading), loose))
     results += [_described(describe_in_memory, *named, reading=reading) for named in in_memory.items()]
     inventory.entries.extend(result for result in results if isinstance(result, Entry))
@@ -195,7 +194,7 @@ def _of_bands(files: list[FileInfo], bands: BandChoice | None) -> list[FileInfo]
 
 
 def _in_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
-    with ThreadPoolExecutor(LISTINGS_AT_ONCE) as pool:
+    with store.Threads(LISTINGS_AT_ONCE) as pool:
         return list(pool.map(function, items))
 
 

@@ -54,7 +54,12 @@ def new_scope(
 
 
 def batch_tasks(
-    images: Sequence[Entry], snow: Sequence[Entry], period: tuple[int, int], region: Region, ending: Ending
+    images: Sequence[Entry],
+    snow: Sequence[Entry],
+    period: tuple[int, int],
+    region: Region,
+    ending: Ending,
+    images_per_hour: int | None = None,
 ) -> list[Task]:
     """The tasks of a period, of which the last has the `ending`."""
     start, end = period
@@ -63,7 +68,7 @@ def batch_tasks(
     if ending == Ending.DRAFT:  # it leaves no state behind for a next task to start from
         own = tuple(entry for entry in images if entry.start < end and entry.end > start)
         return [Task(start, end, own, tuple(snow), ending)]
-    *tasks, last = plan_tasks(images, snow, start, end, region)
+    *tasks, last = plan_tasks(images, snow, start, end, region, images_per_hour)
     return [*tasks, replace(last, ending=ending)]
 
 

@@ -11,13 +11,14 @@ from contextvars import ContextVar
 from typing import Any, BinaryIO, TypeVar, cast
 
 from heliobeam.io.store import buckets, disk, locks
-from heliobeam.io.store.base import FileInfo, is_remote
+from heliobeam.io.store.base import FileInfo, Threads, is_remote, waiting_out_outages
 from heliobeam.io.store.locks import LockShare
 from heliobeam.io.store.ranged import RangedFile
 
 __all__ = [
     "FileInfo",
     "LockShare",
+    "Threads",
     "delete",
     "exists",
     "expand",
@@ -34,6 +35,7 @@ __all__ = [
     "read_ranges",
     "share_locks",
     "staged",
+    "waiting_out_outages",
     "write_bytes",
     "zarr_store",
 ]
@@ -51,12 +53,15 @@ def exists(uri: str) -> bool:
     return buckets.stat(uri) is not None if is_remote(uri) else os.path.isfile(uri)
 
 
-def open_file(uri: str) -> BinaryIO:
-    """A seekable binary file. In a bucket, only the ranges that are read are fetched."""
+def open_file(uri: str, start: int = 0) -> BinaryIO:
+    """A seekable binary file. In a bucket, only the ranges that are read are fetched.
+
+    `start` is how many of its first bytes `read_ranges` is likely to be asked for.
+    """
     meter = _meter.get()
     if meter is None and not is_remote(uri):
         return disk.open_file(uri)
-    file = buckets.open_file(uri) if is_remote(uri) else disk.open_ranged(uri)
+    file = buckets.open_file(uri, start) if is_remote(uri) else disk.open_ranged(uri)
     if meter is not None:
         meter.append(file)
     return cast(BinaryIO, file)
@@ -64,7 +69,7 @@ def open_file(uri: str) -> BinaryIO:
 
 @contextmanager
 def metered() -> Iterator[list[RangedFile]]:
-    """The files that this thread opens meanwhile. Each counts what it has `fetched`, even from a disk."""
+    """The files that this thread opens meanwhile. Each knows what it has `fetched`, even from a disk."""
     files: list[RangedFile] = []
     token = _meter.set(files)
     try:

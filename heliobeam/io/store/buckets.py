@@ -31,25 +31,31 @@ def locate(uri: str) -> tuple[Any, str]:
     if not re.fullmatch(r"[A-Za-z0-9]([\w.-]*[A-Za-z0-9])?", name):
         raise InputError(f"{uri}: {name!r} is not the name of a bucket")
     identity = (scheme, name, os.getpid(), *map(os.environ.get, _ENDPOINTS))
+    if known := _clients.get(identity):
+        return known, key
     with _connecting:
         if identity not in _clients:
             _clients[identity] = with_retries(uri, partial(_connect, scheme, name))
         return _clients[identity], key
 
 
-def stat(uri: str) -> tuple[FileInfo, str] | None:
+def stat(uri: str, may_wait: bool = False) -> tuple[FileInfo, str] | None:
     """An object and its version, or None."""
     bucket, key = locate(uri)
     if key and not key.endswith("/"):
         with suppress(RequestFailed):
-            return with_retries(uri, lambda: bucket.stat(key), (MISSING,))
+            return with_retries(uri, lambda: bucket.stat(key), (MISSING,), may_wait)
     return None
 
 
-def open_file(uri: str) -> RangedFile:
-    if (found := stat(uri)) is None:
+def open_file(uri: str, start: int = 0) -> RangedFile:
+    """Fetching the first `start` bytes at once spares a request for the size and the version."""
+    bucket, key = locate(uri)
+    if start and (first := _required(uri, "file", lambda: bucket.open(key, start), may_wait=True)):
+        return RangedFile(uri, first.size, partial(_read_span, uri, bucket, key, first.version), first.data)
+    if (found := stat(uri, may_wait=True)) is None:
         raise InputError(f"{uri}: no such file")
-    return RangedFile(uri, found[0].size, partial(read_span, uri, found[1]))
+    return RangedFile(uri, found[0].size, partial(_read_span, uri, bucket, key, found[1]))
 
 
 def read_bytes(uri: str) -> bytes:
@@ -59,9 +65,8 @@ def read_bytes(uri: str) -> bytes:
     return _required(uri, "file", lambda: bucket.read(key, None, None))
 
 
-def read_span(uri: str, version: str, start: int, end: int) -> bytes:
+def _read_span(uri: str, bucket: Bucket, key: str, version: str, start: int, end: int) -> bytes:
     """Bytes that lie within one version of an object."""
-    bucket, key = locate(uri)
 
     def request() -> bytes:
         if len(data := bucket.read(key, (start, end), version)) != end - start:
@@ -69,7 +74,7 @@ def read_span(uri: str, version: str, start: int, end: int) -> bytes:
         return data
 
     try:
-        return with_retries(uri, request, (MISSING, CHANGED))
+        return with_retries(uri, request, (MISSING, CHANGED), may_wait=True)
     except RequestFailed:
         raise StoreError(f"{uri}: was replaced or deleted while it was read; repeat the command") from None
 
@@ -123,7 +128,7 @@ def listing(prefix: str, shallow: bool = False, hint: str | None = None) -> tupl
     folders: list[str] = []
     token = None
     while True:
-        page = _required(prefix, "bucket", partial(bucket.page, key, token, shallow, hint))
+        page = _required(prefix, "bucket", partial(bucket.page, key, token, shallow, hint), may_wait=True)
         files += [file for file in page.files if not file.uri.endswith("/")]  # a console's folder marks
         folders += page.folders
         if not (token := page.token):
@@ -179,9 +184,9 @@ def _fits(name: str, part: str) -> bool:
     return fnmatch.fnmatchcase(name, part) and (part.startswith(".") or not name.startswith("."))
 
 
-def _required(uri: str, what: str, request: Callable[[], T]) -> T:
+def _required(uri: str, what: str, request: Callable[[], T], may_wait: bool = False) -> T:
     try:
-        return with_retries(uri, request, (MISSING,))
+        return with_retries(uri, request, (MISSING,), may_wait)
     except RequestFailed:
         raise InputError(f"{uri}: no such {what}") from None
 

@@ -5,19 +5,21 @@ import os
 import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from heliobeam.io.store.base import Threads
 from heliobeam.schemas.errors import StoreError
 
 BLOCK = 1 << 16  # small reads, such as HDF5's of its own structure, are fetched and kept in these
 GAP = 1 << 16  # ranges this close share a request: skipping the gap would save less than asking costs
+NEAR = 2560  # the gap for each range when there are few, which GAP would outweigh
 LONGEST_REQUEST = 1 << 23
 _TAIL = 2 * BLOCK  # NOAA's files describe themselves in their first block and about this much at the end
 _BLOCKS_KEPT = 512
 _REQUESTS_AT_ONCE = 8
+_BUSY = 32  # requests of all files; with so many under way, threads for more would only cost CPU time
 _MOST_RESTARTS = 32  # of `parse`, which then lets the parser wait
-
+_under_way: list[None] = []  # an item for each request, as appending needs no lock
 
 T = TypeVar("T")
 Span = tuple[int, int]  # the first byte, and the one after the last
@@ -27,12 +29,12 @@ class _NotFetched(OSError):
     """Ends a parser that would have to wait."""
 
 
-def coalesce(ranges: Iterable[tuple[int, int]]) -> list[Span]:
+def coalesce(ranges: Iterable[tuple[int, int]], gap: int = GAP) -> list[Span]:
     """The requests for some (offset, length) ranges, in order. Each range lies within one."""
     spans: list[Span] = []
     for start, length in sorted(piece for piece in ranges if piece[1] > 0):
-        first, last = spans[-1] if spans else (0, -GAP - 1)
-        if start < last or (start - last <= GAP and start + length - first <= LONGEST_REQUEST):
+        first, last = spans[-1] if spans else (0, -gap - 1)
+        if start < last or (start - last <= gap and start + length - first <= LONGEST_REQUEST):
             spans[-1] = first, max(last, start + length)
         else:
             spans.append((start, start + length))
@@ -40,11 +42,12 @@ def coalesce(ranges: Iterable[tuple[int, int]]) -> list[Span]:
 
 
 class RangedFile(io.BufferedIOBase):
-    """A read-only file of `size` bytes, of which `fetch(start, end)` gets a part."""
+    """A read-only file of `size` bytes, of which `fetch(start, end)` gets a part. The `first` are at hand."""
 
-    def __init__(self, name: str, size: int, fetch: Callable[[int, int], bytes]) -> None:
-        self.name, self.size = name, size
-        self.fetched = 0  # bytes
+    def __init__(self, name: str, size: int, fetch: Callable[[int, int], bytes], first: bytes = b"") -> None:
+        self.name, self.size, self.first = name, size, first
+        self.fetched = len(first)  # bytes
+        self.needed: list[tuple[int, int]] = []  # the (offset, length) ranges that were no mere guess
         self._request = fetch
         self._position = 0
         self._blocks: dict[int, bytes] = {}
@@ -54,6 +57,11 @@ class RangedFile(io.BufferedIOBase):
         self._wanted: range | None = None
         self._failure: StoreError | None = None
         self._lock = threading.RLock()
+
+    @property
+    def cost(self) -> int:
+        """The bytes that reading it would have taken if every guess had been right."""
+        return sum(end - start for start, end in coalesce(self.needed, NEAR))
 
     def readable(self) -> bool:
         return True
@@ -90,14 +98,18 @@ class RangedFile(io.BufferedIOBase):
             start = self._position
             return self._cached(start, min(start + 256, self.size)) if start < self.size else b""
 
+    def prefetch(self, spans: list[Span]) -> list[bytes]:
+        """A request for each span. The caller notes which parts were `needed`."""
+        if len(spans) < 2 or len(_under_way) >= _BUSY:
+            return [self._span(span) for span in spans]
+        with Threads(_REQUESTS_AT_ONCE) as pool:
+            return list(pool.map(self._span, spans))
+
     def read_ranges(self, ranges: list[tuple[int, int]]) -> list[bytes]:
         pieces = [(start, max(min(length, self.size - start), 0)) for start, length in ranges]
-        spans = coalesce(pieces)
-        if len(spans) > 1:
-            with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-                answers = list(pool.map(self._span, spans))
-        else:
-            answers = [self._span(span) for span in spans]
+        spans = coalesce(pieces, min(NEAR * len(pieces), GAP))
+        self.needed += [(start, end - start) for start, end in spans]
+        answers = self.prefetch(spans)
         starts = [start for start, _ in spans]
 
         def cut(start: int, length: int) -> bytes:
@@ -108,7 +120,7 @@ class RangedFile(io.BufferedIOBase):
 
     def parse(self, parser: Callable[[], T]) -> T:
         """See `store.parse`."""
-        if self.size and not self.fetched:
+        if self.size and not self._blocks:
             self._load_ends()
         for _ in range(_MOST_RESTARTS):
             self._parser, self._wanted = threading.get_ident(), None
@@ -134,9 +146,12 @@ class RangedFile(io.BufferedIOBase):
 
     def close(self) -> None:
         self._blocks.clear()
+        self.first = b""
         super().close()
 
     def _span(self, span: Span) -> bytes:
+        if span[1] <= len(self.first):
+            return self.first[span[0] : span[1]]
         with self._lock:
             if all(index in self._blocks for index in _blocks_of(*span)):
                 return self._cached(*span)
@@ -166,14 +181,18 @@ class RangedFile(io.BufferedIOBase):
         self._run = self._run + last - first if first == self._next_block else 0
         self._next_block = last = last + min(self._run**2 // 8, LONGEST_REQUEST // BLOCK)
         data = self._fetch(first * BLOCK, min(last * BLOCK, self.size))
+        self.needed.append((first * BLOCK, len(data)))
         self._blocks |= {first + at // BLOCK: data[at : at + BLOCK] for at in range(0, len(data), BLOCK)}
 
     def _fetch(self, start: int, end: int) -> bytes:
+        _under_way.append(None)
         try:
             data = self._request(start, end)
         except StoreError as error:
             self._failure = error
             raise
+        finally:
+            _under_way.pop()
         with self._lock:
             self.fetched += len(data)
         return data

@@ -1,18 +1,24 @@
-"""Amazon S3, and stores that speak its protocol, through boto3."""
+"""Amazon S3, and stores that speak its protocol, through boto3, and plain HTTP for anonymous reads."""
 
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
+from http.client import responses
 from typing import Any
+from urllib.parse import quote, unquote_plus, urlencode
+from xml.etree import ElementTree
 
 import boto3
 import urllib3
 from boto3.s3.transfer import TransferConfig, create_transfer_manager
 from botocore import UNSIGNED, exceptions
 from botocore.config import Config
+from botocore.httpsession import get_cert_path
 
-from heliobeam.io.store.base import ABSENT, FileInfo, Page, RequestFailed
+from heliobeam.io.store.base import ABSENT, FileInfo, Opening, Page, RequestFailed
+from heliobeam.io.store.plain_http import Answer, PlainHttp, quoted
 
 CONNECTIONS = 64
 NOAA_REGION = "us-east-1"
@@ -39,6 +45,7 @@ class S3Bucket:
                 connect_timeout=10,
             )
             self._client = session.client("s3", config=config)
+            self._plain = self._plain_http(session) if config.signature_version is UNSIGNED else None
 
     def stat(self, key: str) -> tuple[FileInfo, str]:
         with _translated():
@@ -46,11 +53,23 @@ class S3Bucket:
         return FileInfo(self._uri(key), head["ContentLength"], head["LastModified"].timestamp()), head["ETag"]
 
     def read(self, key: str, span: tuple[int, int] | None, version: str | None) -> bytes:
+        if span and (answer := self._get(quoted(f"/{key}", "/"), span, **_given(**{"If-Match": version}))):
+            return answer.body
         options = _given(Range=span and f"bytes={span[0]}-{span[1] - 1}", IfMatch=version)
         with _translated():
             return self._client.get_object(Bucket=self._name, Key=key, **options)["Body"].read()
 
+    def open(self, key: str, length: int) -> Opening | None:
+        answer = self._get(quoted(f"/{key}", "/"), (0, length))
+        if answer is None or answer.object_size is None or not answer.header("etag"):
+            return None
+        return Opening(answer.body, answer.object_size, answer.header("etag"))
+
     def page(self, prefix: str, token: str | None, shallow: bool, hint: str | None) -> Page:
+        query = {"list-type": 2, "prefix": prefix, "encoding-type": "url"}
+        query |= _given(delimiter=shallow and "/", **{"continuation-token": token})
+        if answer := self._get(f"?{urlencode(query, quote_via=quote)}"):
+            return self._page_in(answer)
         options = _given(ContinuationToken=token, Delimiter=shallow and "/")
         with _translated():
             answer = self._client.list_objects_v2(Bucket=self._name, Prefix=prefix, **options)
@@ -73,6 +92,37 @@ class S3Bucket:
     def delete(self, key: str, version: str | None = None) -> None:
         with _translated(conditional=version is not None):
             self._client.delete_object(Bucket=self._name, Key=key, **_given(IfMatch=version))
+
+    def _plain_http(self, session: Any) -> PlainHttp:
+        """boto3 knows where a bucket is, from its settings and from variables such as AWS_ENDPOINT_URL."""
+        url = self._client.generate_presigned_url("get_object", {"Bucket": self._name, "Key": "key"})
+        bundle = session._session.get_config_variable("ca_bundle") or os.environ.get("REQUESTS_CA_BUNDLE")
+        return PlainHttp(url.rpartition("/")[0], "S3", bundle or get_cert_path(True))
+
+    def _get(self, path: str, span: tuple[int, int] | None = None, **headers: str) -> Answer | None:
+        answer = self._plain.get(path, span, **headers) if self._plain else None
+        if answer and answer.status >= 400:
+            raise RequestFailed(answer.status, f"S3 answers {answer.status} {responses[answer.status]}")
+        return answer
+
+    def _page_in(self, answer: Answer) -> Page:
+        try:
+            root = ElementTree.fromstring(answer.body)
+            space = root.tag[: root.tag.index("ListBucketResult")]
+            key, size, modified = (space + name for name in ("Key", "Size", "LastModified"))
+            decoded = unquote_plus if root.findtext(f"{space}EncodingType") == "url" else str
+            files = [
+                FileInfo(
+                    self._uri(decoded(item.findtext(key, ""))),
+                    int(item.findtext(size, "")),
+                    datetime.fromisoformat(item.findtext(modified, "")).timestamp(),
+                )
+                for item in root.findall(f"{space}Contents")
+            ]
+        except (ElementTree.ParseError, ValueError) as error:
+            raise RequestFailed(0, "S3 answers with something that is no listing") from error
+        folders = [decoded(item.text or "") for item in root.findall(f"{space}CommonPrefixes/{space}Prefix")]
+        return Page(files, list(map(self._uri, folders)), root.findtext(f"{space}NextContinuationToken"))
 
     def _uri(self, key: str) -> str:
         return f"s3://{self._name}/{key}"
