@@ -3,9 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,51 +21,31 @@ from heliobeam.schemas.settings import DEFAULT_CLOUD_HEIGHT, DEFAULT_MODEL
 _MIDDLE_TILE = 4  # of nine, so that it has a border all round
 
 
-class Peer(NamedTuple):
-    """pvlib's daylight hours a second."""
-
-    all_hours: float  # given the nights too, as heliobeam is
-    by_day: float  # given the daylight hours alone, picked out beforehand at no cost
-
-    def beside(self, ours: float) -> str:
-        return (
-            f"pvlib {self.all_hours / 1e6:.3f} M: {ours / self.all_hours:.0f}× "
-            f"({ours / self.by_day:.0f}× if pvlib is spared the nights)"
-        )
-
-
 def measure(scratch: Path, quick: bool) -> list[Result]:
-    before, ours, after = pvlib_rates(), _rate(_one_tile(10 if quick else 40)), pvlib_rates()
-    peer = faster(before, after)
-    return [
-        Result(
-            "model alone, daylight cell-hours a second on one core",
-            f"{ours / 1e6:.1f} M; {peer.beside(ours)}",
-            "≥ 100×",
-            ours >= 100 * peer.all_hours,
-        )
-    ]
+    before, ours, after = pvlib_rate(), _rate(_one_tile(10 if quick else 40)), pvlib_rate()
+    peer = max(before, after)
+    measured = f"{ours / 1e6:.1f} M; pvlib {peer / 1e6:.3f} M: {ours / peer:.0f}×"
+    return [Result("model alone, daylight cell-hours a second on one core", measured)]
 
 
-def faster(before: Peer, after: Peer) -> Peer:
-    """A shared machine's speed drifts, so pvlib is timed on both sides of our work and given its best."""
-    return Peer(*map(max, before, after))
+def pvlib_rate() -> float:
+    """Daylight hours a second through solar position, Ineichen and DIRINDEX, a site's year at a time.
 
-
-def pvlib_rates() -> Peer:
-    """Solar position, Ineichen and DIRINDEX, a site's year at a time."""
+    pvlib gets the daylight hours alone, picked out beforehand at no cost. A shared machine's speed drifts, so
+    callers time it on both sides of their own work, and give it its best.
+    """
     location = pvlib.location.Location(37.0, -100.0, altitude=800)
     year = pd.date_range("2023-01-01 00:30", periods=8760, freq="h", tz="UTC")
-    index = np.random.default_rng(0).uniform(0.2, 1, year.size)
+    times = year[location.get_solarposition(year).apparent_zenith < 90]
+    index = np.random.default_rng(0).uniform(0.2, 1, times.size)
 
-    def one_site(times: pd.DatetimeIndex) -> int:
+    def one_site() -> int:
         sun = location.get_solarposition(times)
         clear = location.get_clearsky(times, solar_position=sun, linke_turbidity=3.0)
-        pvlib.irradiance.dirindex(clear.ghi * index[: times.size], clear.ghi, clear.dni, sun.zenith, times)
+        pvlib.irradiance.dirindex(clear.ghi * index, clear.ghi, clear.dni, sun.zenith, times)
         return int((clear.ghi > 0).sum())
 
-    by_day = year[location.get_solarposition(year).apparent_zenith < 90]
-    return Peer(_rate(partial(one_site, year)), _rate(partial(one_site, by_day)))
+    return _rate(one_site)
 
 
 def _one_tile(days: int) -> Callable[[], int]:

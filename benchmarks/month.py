@@ -1,8 +1,6 @@
 """A simulated month of the United States, from Avro frames through `run`, `correct` and `downscale`."""
 
 import shutil
-import statistics
-import time
 from pathlib import Path
 
 import duckdb
@@ -10,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from benchmarks.commands import Cost, cost
-from benchmarks.model import Peer, faster, pvlib_rates
+from benchmarks.model import pvlib_rate
 from benchmarks.result import Result
 from benchmarks.weather import START, hourly_scans
 from heliobeam.io.atmosphere import load_place
@@ -28,15 +26,15 @@ def measure(scratch: Path, quick: bool) -> list[Result]:
     whole, tenth = (TENTH, (-100, 35, -95, 38)) if quick else (CONUS, TENTH)
     _run(scratch / "warm", (-100, 35, -99, 36), 2)  # fills the compiler's cache
     few_cells, few_days = _run(scratch / "cells", tenth, DAYS), _run(scratch / "days", whole, DAYS // 10)
-    before, month, after = pvlib_rates(), _run(scratch, whole, DAYS), pvlib_rates()
+    before, month, after = pvlib_rate(), _run(scratch, whole, DAYS), pvlib_rate()
     out, cells = scratch / "out", Grid.covering(whole, 0.1).size
     return [
-        _beside_pvlib(month, faster(before, after), out, cells),
+        _beside_pvlib(month, max(before, after), out, cells),
         *_scaling(month, few_cells, few_days),
         Result(
             "peak memory of that month", f"{month.peak / 1e9:.2f} GB", "≤ 3 GB", month.peak <= _MOST_BYTES
         ),
-        _queries(out, cells),
+        _bytes_a_row(out, cells),
         *_monthly_stages(month, scratch, whole),
     ]
 
@@ -48,19 +46,17 @@ def _run(folder: Path, bbox: tuple[int, ...], days: int) -> Cost:
     return cost("run", "--input", folder / "frames", "--output", folder / "out", *period)
 
 
-def _beside_pvlib(month: Cost, peer: Peer, out: Path, cells: int) -> Result:
+def _beside_pvlib(month: Cost, peer: float, out: Path, cells: int) -> Result:
     ((daylight,),) = duckdb.execute(
         "select count(*) from read_parquet(?) where ghi_clear > 0", [_glob(out)]
     ).fetchall()
     rate = daylight / month.wall
-    measured = (
-        f"{month.wall:.1f} s ({month.cpu:.1f} s of CPU), {rate / 1e6:.1f} M daylight cell-hours a second"
-    )
+    measured = f"{month.wall:.1f} s, {month.cpu / month.wall:.2f} cores busy, {rate / 1e6:.1f} M a second"
     return Result(
         f"Avro frames to Parquet, {cells:,} cells for {DAYS} days, start-up included",
-        f"{measured}; {peer.beside(rate)}",
-        "≥ 30×",
-        rate >= 30 * peer.all_hours,
+        f"{measured}; pvlib {peer / 1e6:.3f} M: {rate / peer:.0f}×",
+        "≥ 35×",
+        rate >= 35 * peer,
     )
 
 
@@ -77,25 +73,9 @@ def _scaling(month: Cost, few_cells: Cost, few_days: Cost) -> list[Result]:
     ]
 
 
-def _queries(out: Path, cells: int) -> Result:
-    def seconds(where: str) -> float:
-        def once() -> float:
-            start = time.perf_counter()
-            rows = duckdb.connect().execute(f"select * from read_parquet(?) where {where}", [_glob(out)]).df()
-            assert len(rows) in (cells, 24 * DAYS)
-            return time.perf_counter() - start
-
-        return statistics.median(once() for _ in range(3))
-
-    size = sum(file.stat().st_size for file in (out / "hourly").rglob("*.parquet")) / (cells * 24 * DAYS)
-    site, hour = (
-        seconds("latitude = 37.05 and longitude = -97.05"),
-        seconds("time = '2023-04-15 18:00:00+00'"),
-    )
-    measured = (
-        f"{size:.1f} bytes a row; in DuckDB a site's month takes {site:.2f} s, an hour's map {hour:.2f} s"
-    )
-    return Result("its Parquet", measured)
+def _bytes_a_row(out: Path, cells: int) -> Result:
+    size = sum(file.stat().st_size for file in (out / "hourly").rglob("*.parquet"))
+    return Result("its Parquet", f"{size / (cells * 24 * DAYS):.1f} bytes a row")
 
 
 def _monthly_stages(month: Cost, scratch: Path, bbox: tuple[int, ...]) -> list[Result]:

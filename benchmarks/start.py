@@ -1,4 +1,4 @@
-"""The wait for a small job: help, and one site's real pixels, with and without compiled code in the cache."""
+"""The wait for a small job: help, and one site's real pixels, from an empty cache of compiled code."""
 
 import statistics
 from pathlib import Path
@@ -17,6 +17,8 @@ def measure(scratch: Path, quick: bool) -> list[Result]:
     for model in ("adaptive", "suny-2002"):
         words, cache = ("run", "--input", pixels, "--model", model, "--output"), str(scratch / model)
         first, later = (cost(*words, scratch / f"{model}-{n}", NUMBA_CACHE_DIR=cache).wall for n in range(2))
-        measured = f"{later:.1f} s; {first:.1f} s the first time, which compiles"
-        results.append(Result(f"the Desert Rock run, `{model}`", measured, "≤ 10 s", later <= 10))
+        measured = f"{later:.1f} s; {first:.1f} s the first time"
+        results.append(
+            Result(f"the Desert Rock run, `{model}`", measured, "≤ 8 s, both", max(first, later) <= 8)
+        )
     return results

@@ -4,6 +4,7 @@ Water vapour and ozone follow latitude, season and height between the AFGL refer
 what the Linke turbidity leaves after the water vapour. Arrays are float32, and broadcast.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,17 +51,22 @@ def cloudless_air(days: Any, latitude: np.ndarray, elevation: np.ndarray, turbid
     Anderson et al. (1986), report AFGL-TR-86-0110.
     """
     swing = np.cos((np.asarray(days) - _MOISTEST_DAY) * (2 * np.pi / 365.2422))
-    summer, away = (0.5 + 0.5 * swing * np.sign(latitude)).astype(np.float32), np.abs(latitude)
-
-    def seasonal(columns: Any) -> np.ndarray:
-        cold, warm = (np.interp(away, _LATITUDES, np.log(column)).astype(np.float32) for column in columns)
-        return np.exp(cold + summer * (warm - cold))
-
-    water = seasonal(_WATER_VAPOUR) * np.exp(elevation / np.float32(-_WATER_HEIGHT))
+    summer = (0.5 + 0.5 * swing * np.sign(latitude)).astype(np.float32)
+    away = np.abs(latitude).astype(float)
+    *logs, share = _by_latitude(away.tobytes()).reshape(5, *away.shape)
+    water, ozone = (np.exp(cold + summer * (warm - cold)) for cold, warm in (logs[:2], logs[2:]))
+    water = water * np.exp(elevation / np.float32(-_WATER_HEIGHT))
     clean, slope = _turbidity_terms(water, elevation)
-    share = np.interp(away, *_CLOUDLESS_SHARE).astype(np.float32)
     aerosol = np.maximum(share * (turbidity - clean) / slope, _LEAST_AEROSOL)
-    return Composition(aerosol, share * water, seasonal(_OZONE))
+    return Composition(aerosol, share * water, ozone)
+
+
+@lru_cache(maxsize=32)  # a row of tiles asks for the same each day
+def _by_latitude(latitudes: bytes) -> np.ndarray:
+    """The logarithms of water vapour and ozone in winter and summer, and then the cloudless share."""
+    away = np.frombuffer(latitudes)
+    logs = [np.interp(away, _LATITUDES, np.log(column)) for column in (*_WATER_VAPOUR, *_OZONE)]
+    return np.array([*logs, np.interp(away, *_CLOUDLESS_SHARE)], np.float32)
 
 
 def linke_turbidity(aerosol: Any, water_vapour: Any, elevation: Any) -> Any:

@@ -9,6 +9,7 @@ monthly/           a row for each local month and cell, from `correct` and `down
 import io
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -50,6 +51,7 @@ _TIMES = ("issued", "time")
 _KEYS = (*_TIMES, "latitude", "longitude")
 _NEVER_NULL = (*_KEYS, "flags")
 _BATCH = 65536  # values
+_READERS = 8  # threads; more than the cores, since in a bucket they mostly wait
 # A row group holds this many cells, hour after hour, so a site's query skips most of each file.
 CELLS_PER_GROUP = 1024
 # Values are kept to a binary fraction, which empties the low bytes of a float and halves the file.
@@ -129,7 +131,7 @@ def _to_array(name: str, values: Any) -> pa.Array:
     if name in _TIMES:
         return pa.array(np.asarray(values, np.int64) * 1000, TIME)
     if not (isinstance(values, np.ndarray) and values.dtype == np.float32):
-        return pa.array(values, from_pandas=True)
+        return pa.array(values, from_pandas=name not in _NEVER_NULL)
     missing = np.isnan(values)  # Arrow's own search for NaN is several times slower
     present = pa.py_buffer(np.packbits(~missing, bitorder="little")) if missing.any() else None
     return pa.Array.from_buffers(
@@ -170,8 +172,17 @@ def read_block(
     cells, table = tiling.tile(tile).cells, table if step == 60 else "subhourly"
     wanted = range(cells.size) if cell is None else range(at := int(np.searchsorted(cells, cell)), at + 1)
     block = blank_block(tile, period, len(wanted), columns, step)
-    for start, end in file_spans(tiling.region, *period, step):
-        _fill(block.between(start, end), _uri(folder, table, tiling, tile, start, step), cells.size, wanted)
+    spans = file_spans(tiling.region, *period, step)
+
+    def fill(span: Period) -> None:
+        _fill(block.between(*span), _uri(folder, table, tiling, tile, span[0], step), cells.size, wanted)
+
+    if cell is None or len(spans) <= _READERS:
+        for span in spans:
+            fill(span)
+    else:  # a site's years are many files, of which each gives little
+        with ThreadPoolExecutor(_READERS) as threads:
+            list(threads.map(fill, spans))
     return block
 
 
