@@ -1,4 +1,4 @@
-"""`stream` on simulated feeds: how soon a closed hour can be read, and what it holds after 180 days."""
+"""`stream` on simulated feeds: how soon an hour or a forecast can be read, and what 180 days leave."""
 
 import os
 import subprocess
@@ -11,14 +11,18 @@ from pathlib import Path
 import numpy as np
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 
+import heliobeam
 from benchmarks.result import Result
 from heliobeam.io.output.folder import is_output, read_manifest
+from heliobeam.io.output.forecast import list_forecasts
 from heliobeam.schemas.time import label, parse_hour, to_datetime
 from heliobeam.simulation.abi_writer import Sector, write_abi
 
 POLL = 0.5  # seconds
 MOST_DELAY = 5.0  # seconds, beyond the poll interval
+MOST_FORECAST_DELAY = 10.0  # seconds, with it
 MOST_GROWTH = 0.05
 CONUS, CONUS_CELLS = "-125,25,-65,50", 150_000
 SMALL = (-113.0, 39.0, -111.0, 41.0)  # 400 cells
@@ -33,7 +37,11 @@ _WITHOUT_SETTLING = (
 
 
 def measure(scratch: Path, quick: bool) -> list[Result]:
-    return [*_delays(scratch / "delay", quick), *_growth(scratch / "growth", 8 if quick else 180)]
+    return [
+        *_delays(scratch / "delay", quick),
+        _forecast_delay(scratch / "forecast", quick),
+        *_growth(scratch / "growth", 8 if quick else 180),
+    ]
 
 
 class _Stream:
@@ -113,6 +121,39 @@ def _delay(stream: _Stream, files: list[Path], hour: int, cells: int) -> float:
     if table.num_rows != cells or not pc.max(table["ghi"]).as_py():
         raise RuntimeError("the closed hour lacks rows or values")
     return delay
+
+
+def _forecast_delay(folder: Path, quick: bool) -> Result:
+    """At noon. An hour's first scans are the slowest, since the hour before is still open."""
+    sector, hour = Sector.conus(thin=8 if quick else 1), _MIDNIGHT + 18
+    counts, times = _clouds(sector.shape), range(hour * 3600 + 60, (hour + 1) * 3600 + 1300, 300)
+    shifted = (np.roll(counts, at * counts.shape[1] // 1000, axis=1) for at in range(len(times)))
+    files = [
+        Path(write_abi(folder / "scans", when, sector, counts=one))
+        for when, one in zip(times, shifted, strict=True)
+    ]
+    small = Sector.conus(thin=16)
+    for earlier in range(hour - 24, hour):  # each hour of the day that has seen the sun adds to the state
+        write_abi(folder / "history", earlier * 3600 + 1800, small, counts=_clouds(small.shape))
+    heliobeam.run(folder / "history", folder / "out", bbox=CONUS, end=label(hour))
+    delays, flags = [], ["--forecast", "180", "--poll", str(POLL), "--lateness", "15"]
+    with _streaming(folder, ["-m", "heliobeam"], *flags) as stream:
+        for count, file in enumerate(files, 1):
+            began = time.perf_counter()
+            os.link(file, stream.feed / file.name)
+            stream.wait_for(lambda count=count: len(list_forecasts(str(stream.output))) == count)
+            table = pq.read_table(max(stream.output.glob("forecast/*/*.parquet")))
+            delays.append(time.perf_counter() - began)
+            if table.num_rows != 12 * CONUS_CELLS or not pc.max(table["ghi"]).as_py():
+                raise RuntimeError("the forecast lacks rows or values")
+            time.sleep(_SCAN_INTERVAL)
+    delays = delays[2:]  # the first two wait for the process to start, and to load or compile its loops
+    return Result(
+        f"stream, CONUS at 0.1°: from each of {len(delays)} scans until its 3-hour forecast is read",
+        f"median {np.median(delays):.1f} s, most {max(delays):.1f} s",
+        f"≤ {MOST_FORECAST_DELAY:g} s",
+        max(delays) <= MOST_FORECAST_DELAY,
+    )
 
 
 def _clouds(shape: tuple[int, int]) -> np.ndarray:

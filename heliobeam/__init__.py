@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "estimate": "arrays",
     "State": "arrays",
+    "forecast": "forecasting",
     "run": "pipelines.run",
     "extract": "pipelines.extract",
     "stream": "pipelines.stream",

@@ -158,6 +158,8 @@ def _lost(where, then, now):
         return  # one value is still taken, and no command has a positional argument for the flag to swallow
     elif where.endswith((".choices", ".type")) and now is None:
         return  # the flag now takes any value, and the function checks it
+    elif where.endswith(".required") and not now:
+        return  # a flag that had to be given still can be
     elif not (_in_order(then, now) if isinstance(then, list) and isinstance(now, list) else then == now):
         yield f"{where} was {then}, and is {now}"
 

@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 import heliobeam
-from benchmarks.accuracy import assessment, clear_sky, datasets, plots, simulations, sites
+from benchmarks.accuracy import (
+    assessment,
+    clear_sky,
+    datasets,
+    forecasts,
+    plots,
+    simulations,
+    sites,
+    subhourly,
+)
 from benchmarks.accuracy.datasets import Case, rmse
 from benchmarks.accuracy.fitting import Fitter
 from benchmarks.accuracy.stations import station_scores
@@ -48,10 +57,11 @@ def main() -> None:
     tables |= _climates(fitted, winter) | {"real-step": _real_step(fitted)}
     tables |= {"dni": _dni(), "shifts": _shifts(), "snow": _snow(), "step": _step()}
     tables["sites"] = sites.site_table()
-    tables |= assessment.assessment_tables()
+    tables["subhourly"] = f"{subhourly.dni_table()}\n\n{subhourly.closure_line()}"
+    tables |= forecasts.forecast_tables() | assessment.assessment_tables()
     for name, table in tables.items():
         _rewrite(DOCS.parent / "README.md" if name == "summary" else DOCS / "accuracy.md", name, table)
-    print(clear_sky.clear_sky_table(), end="\n\n", flush=True)
+    print(clear_sky.clear_sky_table(), subhourly.fit_dni(), sep="\n\n", flush=True)
 
 
 def _rewrite(path: Path, name: str, table: str) -> None:

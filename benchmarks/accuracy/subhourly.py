@@ -14,10 +14,11 @@ from scipy.optimize import least_squares
 
 from benchmarks.data import DATA
 from heliobeam.io.atmosphere import load_place
+from heliobeam.models.subhourly import with_hourly_means
 from heliobeam.schemas.region import SiteProperties, Sites
 from heliobeam.science.intervals import interval_sky
-from heliobeam.science.separation import SubhourlyFit, close, subhourly_dni
-from heliobeam.science.sky import Sky, rest2_clear_sky
+from heliobeam.science.separation import SubhourlyFit, close, split_ghi, subhourly_dni
+from heliobeam.science.sky import Sky, hourly_sky, rest2_clear_sky
 
 _LOWEST_SUN = np.cos(np.radians(85))
 _ENGERER2 = 0.065972, -4.7211, 8.3294, 0.0095444, 0.0053493, -4.169, 0.39526  # Bright and Engerer's, 15 min
@@ -38,6 +39,23 @@ class Year(NamedTuple):
     def ours(self, fit: SubhourlyFit) -> np.ndarray:
         ghi = self.rows.ghi.to_numpy(np.float32)[:, None]
         return close(ghi, subhourly_dni(ghi, self.sky, fit), self.sky)[0][:, 0]
+
+    def as_written(self) -> dict[str, np.ndarray]:
+        """The quarters' irradiance once it has the means that the hourly DNI step gives their hours."""
+        ghi = self.rows.ghi.to_numpy(np.float32).reshape(-1, 4).T
+        sky = hourly_sky(self.rows.index.as_unit("s").asi8[::4] // 3600, self.site, rest2_clear_sky)
+        hourly = {"ghi": ghi.mean(axis=0)[:, None], "ghi_clear": sky.ghi_clear, "dni_clear": sky.dni_clear}
+        hourly["dni"], hourly["dhi"] = split_ghi(hourly["ghi"], sky)
+        by_hour = Sky(**{name: values.reshape(-1, 4).T for name, values in vars(self.sky).items()})
+        dni = self.ours(SubhourlyFit()).reshape(-1, 4).T
+        found = with_hourly_means(ghi, dni, by_hour, {name: values[:, 0] for name, values in hourly.items()})
+        return {name: values.T.ravel() for name, values in found.items()}
+
+    def closure(self) -> np.ndarray:
+        """GHI less DHI and DNI × cos z, as written, in the quarters that are scored."""
+        found = self.as_written()
+        gap = found["ghi"] - found["dhi"] - found["dni"] * self.sky.cos_zenith[:, 0]
+        return gap[np.isfinite(self.errors(found["dni"]))]
 
 
 def station_years(data: Path, year: int) -> Iterator[Year]:
@@ -65,6 +83,7 @@ def dni_errors(year: Year) -> pd.DataFrame:
     pressure = pvlib.atmosphere.alt2pres(float(year.site.elevation[0]))
     estimates = {
         "heliobeam": year.ours(SubhourlyFit()),
+        "as written": year.as_written()["dni"],
         "DIRINT": pvlib.irradiance.dirint(ghi, zenith, times, pressure),
         "DISC": pvlib.irradiance.disc(ghi, zenith, times, pressure).dni,
         "Engerer2": _engerer2(year, zenith),
@@ -99,6 +118,14 @@ def dni_table(data: Path = DATA) -> str:
     return "\n".join("| " + " | ".join(row) + " |" for row in (head, ["---"] * len(head), *rows))
 
 
+def closure_line(data: Path = DATA) -> str:
+    gaps = np.abs(np.concatenate([year.closure() for year in station_years(data, 2024)]))
+    rms, most = np.sqrt(np.mean(gaps**2)), np.percentile(gaps, 99)
+    return (
+        f"As written, GHI − DHI − DNI × cos z has an RMS of {rms:.1f} W/m², and 99 % are within {most:.0f}."
+    )
+
+
 def fit_dni(data: Path = DATA) -> SubhourlyFit:
     """The constants that suit 2023 best."""
     years = list(station_years(data, 2023))
@@ -111,4 +138,4 @@ def fit_dni(data: Path = DATA) -> SubhourlyFit:
 
 
 if __name__ == "__main__":
-    print(dni_table(), fit_dni(), sep="\n\n")
+    print(dni_table(), closure_line(), fit_dni(), sep="\n\n")

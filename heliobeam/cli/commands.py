@@ -187,13 +187,21 @@ def add_assimilate_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_validate_arguments(parser: argparse.ArgumentParser) -> None:
-    many: dict[str, Any] = {"nargs": "+", "action": "extend", "required": True}
-    parser.add_argument("--input", metavar="DIR", help="output folders, or other providers' files", **many)
+    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
     parser.add_argument(
-        "--ground", metavar="FILE", help="SURFRAD, SOLRAD, BSRN, SRML or MIDC files, or tables", **many
+        "--input", metavar="DIR", required=True, help="output folders, or other providers' files", **many
+    )
+    parser.add_argument(
+        "--ground",
+        metavar="FILE",
+        help="SURFRAD, SOLRAD, BSRN, SRML or MIDC files, or tables; forecasts can do without",
+        **many,
     )
     parser.add_argument("--json", action="store_true", help="print the scores as JSON")
     hours = parser.add_argument_group("hours")
+    hours.add_argument(
+        "--step", type=int, metavar="MINUTES", help="compare means of minutes, from subhourly/"
+    )
     hours.add_argument("--start", metavar="TIME", help="the first hour; UTC unless it carries an offset")
     hours.add_argument("--end", metavar="TIME", help="the hour after the last")
     hours.add_argument("--max-zenith", type=float, metavar="DEGREES", help="at mid-hour (default: 85)")
@@ -268,6 +276,7 @@ def add_export_arguments(parser: argparse.ArgumentParser) -> None:
         "--weather", metavar="FILE", help="temperature and wind: EPW, NSRDB, POWER or any table"
     )
     time = parser.add_argument_group("time")
+    time.add_argument("--step", type=int, metavar="MINUTES", help="write means of minutes, from subhourly/")
     time.add_argument("--start", metavar="TIME", help="the first hour; UTC unless it carries an offset")
     time.add_argument("--end", metavar="TIME", help="the hour after the last")
     time.add_argument(
@@ -388,6 +397,12 @@ def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--output", required=True, metavar="DIR", help="a folder, local, gs:// or s3://")
     group.add_argument(
         "--step", type=int, metavar="MINUTES", help="also write subhourly/: 5, 10, 15, 20 or 30"
+    )
+    group.add_argument(
+        "--forecast",
+        type=int,
+        metavar="MINUTES",
+        help="also write forecast/ from each image, up to 360 ahead",
     )
     group.add_argument("--keep-images", action="store_true", help="also write images/, for `assimilate`")
     group.add_argument("--correct", action="store_true", help="also write DIR/corrected, as `correct` does")

@@ -153,6 +153,7 @@ def borrowed_tallies(folder: str, source: Manifest, cells: np.ndarray) -> dict[s
         for key in np.unique(owners).tolist():
             held = read_tally(folder, month, key).minima.reshape(len(minima), bounds.HOURS, -1)
             wanted = np.searchsorted(tiling.tile(key).cells, cells[owners == key])
-            minima[:, :, owners == key] = held[:, :, wanted]
+            each = held.shape[2] // tiling.tile(key).cells.size  # with forecasts, a site has its square's
+            minima[:, :, owners == key] = held[:, :, wanted * each + each // 2]
         tallies[month] = Tally(minima.reshape(len(minima), -1), parse_hour(until))
     return tallies

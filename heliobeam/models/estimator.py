@@ -212,15 +212,21 @@ def model_tiling(
     surroundings: bool,
     forecast: int | None = None,
 ) -> Tiling:
-    """Tiles have a border where the model moves clouds to their shadows.
+    """Tiles have a border where the model moves clouds to their shadows, and sites for a forecast too."""
+    is_needed = (model.parallax and cloud_height > 0) or (forecast and not isinstance(region, Grid))
+    return Tiling(region, size, widest_border(region, surroundings, forecast) if is_needed else 0)
 
-    Sites get one if the input shows their `surroundings`, as images do and a table of sites does not. For a
-    `forecast` of so many minutes, it also holds the clouds that may reach them.
+
+def widest_border(region: Region, surroundings: bool, forecast: int | None) -> int:
+    """The cells beyond a tile's own that any model may need.
+
+    Sites have them if the input shows their `surroundings`, as images do and a table of sites does not. For a
+    `forecast` of so many minutes, they also hold the clouds that may come.
     """
-    if forecast and surroundings and not isinstance(region, Grid):
-        return Tiling(region, size, halo(region.resolution) + forecast_halo(region.resolution, forecast))
-    shifts = (isinstance(region, Grid) or surroundings) and model.parallax and cloud_height > 0
-    return Tiling(region, size, halo(region.resolution) if shifts else 0)
+    width = region.resolution
+    if isinstance(region, Grid):
+        return halo(width)
+    return halo(width) + (forecast_halo(width, forecast) if forecast else 0) if surroundings else 0
 
 
 def specular_tally(site: SiteProperties, hours: Iterable[Scans]) -> np.ndarray:

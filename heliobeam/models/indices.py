@@ -168,7 +168,7 @@ class Indexer:
             return ModelState(self._model.days, self._tile.padded.size, taken(prefix))
 
         recorded = taken("maps/")
-        self._recorder = MapRecorder(self._job.tiling, self._tile, recorded) if self._job.keep_maps else None
+        self._recorder = MapRecorder(self._job.tiling, self._key, recorded) if self._job.keep_maps else None
         imager, idle = state.facts.get("imager"), state.facts.get("idle", ())
         self._idle = [
             _Idle(Imager.from_json(one["imager"]), model_state(f"idle{at}/"), one["since"])
@@ -294,6 +294,8 @@ class Indexer:
         if not len(scans.reflectance):
             return None
         table = self._specular(to_datetime(scans.hour).month) if self._model.specular else None
+        if table is not None and table.shape[1] < self._tile.padded.size:  # of the sites' own cells alone
+            table = self._job.tiling.pad(table)
         geometry = self._viewer.view(scans, known_gain(scans) * state.history.gain, table)
         return geometry if geometry is None or dated_air is None else replace(geometry, dated_air=dated_air)
 

@@ -7,7 +7,7 @@ import numpy as np
 from heliobeam.models.parallax import halo
 from heliobeam.models.scan_geometry import ScanGeometry
 from heliobeam.schemas.elements import Maps, Scans
-from heliobeam.schemas.region import Grid, Tile, Tiling
+from heliobeam.schemas.region import Grid, Tiling
 from heliobeam.science.forecast import Usual
 from heliobeam.science.intervals import LOW_SUN_COSINE
 
@@ -15,14 +15,18 @@ from heliobeam.science.intervals import LOW_SUN_COSINE
 class MapRecorder:
     """A tile's images of this hour and the last, and what is usual in its cells. `arrays` is its state."""
 
-    def __init__(self, tiling: Tiling, tile: Tile, arrays: dict[str, np.ndarray]) -> None:
-        self._core, self._area = tile.core, _area(tiling, tile)
-        self.usual = Usual(tile.core.size, arrays.pop("usual", None))
+    def __init__(self, tiling: Tiling, key: int, arrays: dict[str, np.ndarray]) -> None:
+        # The edge of a site's square is there only for the parallax correction of the cells within it.
+        around = (
+            0 if isinstance(tiling.region, Grid) else max(tiling.halo - halo(tiling.region.resolution), 0)
+        )
+        self._core, self._area = tiling.tile(key).core, tiling.narrowed(key, around)
+        self.usual = Usual(self._core.size, arrays.pop("usual", None))
         self._images = arrays or {
             "time": np.empty(0, np.int64),
             "newest": np.empty(0, np.int64),
             "clearsky_index": np.empty((0, self._area.size), np.float16),
-            "flags": np.empty((0, tile.core.size), np.uint8),
+            "flags": np.empty((0, self._core.size), np.uint8),
         }
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -60,16 +64,6 @@ class MapRecorder:
     def maps(self, scans: Scans, dated_air: np.ndarray | None) -> Maps:
         air = None if dated_air is None else dated_air[:, self._core].astype(np.float32)
         return Maps(scans.hour, len(scans.seconds), **self._images, usual=self.usual.moments(), dated_air=air)
-
-
-def _area(tiling: Tiling, tile: Tile) -> np.ndarray:
-    """A grid tile's own cells; or each site's square, less the border that the parallax correction reads."""
-    if isinstance(tiling.region, Grid):
-        return tile.core
-    side, edge = 2 * tiling.halo + 1, min(halo(tiling.region.resolution), tiling.halo)
-    return (
-        np.arange(tile.padded.size).reshape(-1, side, side)[:, edge : side - edge, edge : side - edge].ravel()
-    )
 
 
 def join_maps(tiling: Tiling, tiles: Sequence[Maps]) -> Maps:

@@ -14,14 +14,13 @@ from heliobeam.models.indices import ScanLayer
 from heliobeam.schemas.elements import HOURLY_COLUMNS, IRRADIANCE
 from heliobeam.schemas.flags import Flag
 from heliobeam.schemas.region import SiteProperties
-from heliobeam.science.intervals import interval_means, interval_sky, sun_flags, with_mean
+from heliobeam.science.intervals import interval_means, interval_sky, is_near, sun_flags, with_mean
 from heliobeam.science.kernels import NAN, ZERO, F
 from heliobeam.science.separation import close, subhourly_dni
 from heliobeam.science.sky import Sky
 
 Columns = dict[str, np.ndarray]
 
-_NEAR = 300  # seconds from an interval's middle; a scan within the interval is always near
 _OF_THE_HOUR = np.uint16(Flag.WARMING_UP | Flag.SNOW)
 _BY_DAY = np.uint16(Flag.NO_IMAGE | Flag.PROVISIONAL)
 
@@ -62,7 +61,7 @@ def subhourly_columns(
 
     day = (sky.lit > 0) & (hourly["flags"] & np.uint16(Flag.NIGHT) == 0)
     known = day & ~np.isnan(hourly["ghi"])
-    is_far = ~(distance[own] <= max(_NEAR, 30 * minutes))
+    is_far = ~is_near(distance[own], minutes)
     flags = sun_flags(day, sky.cos_zenith) | (known & is_far) * np.uint16(Flag.FILLED)
     return {name: np.where(day, columns[name], ZERO) for name in IRRADIANCE} | {
         "cloud_index": np.where(known, indices[ScanLayer.CLOUD_INDEX][own], NAN),

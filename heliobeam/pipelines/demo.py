@@ -3,6 +3,8 @@
 import logging
 import os
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -34,13 +36,25 @@ from heliobeam.simulation.scene import ELEVATION, LINKE_TURBIDITY, Scene
 SCENE = Scene(bbox=(-114.6, 40.28, -113.2, 41.2), first_day="2024-03-16", days=32, snow_day=20)
 RESOLUTION = 0.04
 SCANS_AN_HOUR = 2
+_STEP, _FORECAST, _FORECAST_DAYS = 15, 180, 5  # minutes; forecasts begin so many days before the end
 
 _LOG = logging.getLogger("heliobeam")
 _ASSIMILATED, _HELD_OUT = range(12), range(12, 16)  # sensors
 _LONG_YEARS = range(2014, 2024)  # of the series that `adapt` and `assess` can be tried on
 _PIXEL_WIDTH = 3  # in those of band 2, so 1.5 km at nadir
 _STAGES = ("corrected", "downscaled", "assimilated")
-_FOLDERS = ("hourly", "pixels", "images", "state", "rejected", *_STAGES, "input")
+_FOLDERS = (
+    "hourly",
+    "subhourly",
+    "forecast",
+    "maps",
+    "pixels",
+    "images",
+    "state",
+    "rejected",
+    *_STAGES,
+    "input",
+)
 _FILES = ("manifest.json", "map.png", "timeseries.png", "report.html")
 _MARKER_FILE = "SIMULATED.txt"
 _NOTE = f"""Everything here was made by `heliobeam demo` from a simulated scene. None of it is an observation.
@@ -87,7 +101,8 @@ def demo(output: Path = "demo-output") -> Summary:
     with store.locked(folder):
         _clear(folder)
         images = _simulate(files)
-        run(
+        run_until = partial(
+            run,
             files.images,
             folder,
             bbox=SCENE.bbox,
@@ -95,10 +110,12 @@ def demo(output: Path = "demo-output") -> Summary:
             snow=files.snow,
             elevation=ELEVATION,
             linke_turbidity=LINKE_TURBIDITY,
+            step=_STEP,
             keep_images=True,
             start=label(SCENE.start),
-            end=label(SCENE.end),
         )
+        run_until(end=label(SCENE.end - 24 * _FORECAST_DAYS))
+        run_until(end=label(SCENE.end), forecast=_FORECAST)
         _save_pictures(folder, files)
         correct(folder, corrected)
         downscale(corrected, files.coarse, downscaled)
@@ -113,7 +130,7 @@ def demo(output: Path = "demo-output") -> Summary:
             title="Demo on simulated input",
         )
     counts = {"images": images, "days": SCENE.days, "hours_validated": scores[0]["ghi"]["n"]}
-    return Summary(folder, counts, _summary_lines(folder, images, [entry["ghi"] for entry in scores]))
+    return Summary(folder, counts, _summary_lines(folder, images, scores))
 
 
 def _clear(folder: str) -> None:
@@ -186,7 +203,11 @@ def _series_picture(folder: str, station: Station) -> bytes:
     return render(draw, WIDE, _PICTURE_HEIGHT, _DOTS_AN_INCH)
 
 
-def _summary_lines(folder: str, images: int, scores: list[dict[str, float]]) -> tuple[str, ...]:
+def _summary_lines(folder: str, images: int, inputs: list[dict[str, Any]]) -> tuple[str, ...]:
+    scores, leads = [entry["ghi"] for entry in inputs], inputs[0]["forecast"]["by_lead"]
+    skills = ", ".join(
+        f"{one['skill']:.2f} at {one['lead']}" for one in leads if one["lead"] in (30, 60, 180)
+    )
     return (
         f"The input is simulated: {images} ABI images over {SCENE.days} days.",
         f"GHI in W/m², over {scores[0]['n']:,} hours of simulated stations that no stage has seen:",
@@ -194,7 +215,9 @@ def _summary_lines(folder: str, images: int, scores: list[dict[str, float]]) -> 
             f"  {stage:<12} bias {ghi['mbe']:+6.1f}   RMSE {ghi['rmse']:5.1f}"
             for stage, ghi in zip(("run", *_STAGES), scores, strict=True)
         ),
+        f"Forecasts' skill over persistence at those stations: {skills} minutes.",
         f"Hourly rows: {store.join(folder, 'hourly')}",
+        f"Finer rows:  {store.join(folder, 'subhourly')}, {store.join(folder, 'forecast')}",
         f"Pictures:    {store.join(folder, 'map.png')}, {store.join(folder, 'timeseries.png')}",
         f"Report:      {store.join(folder, 'report.html')}",
     )

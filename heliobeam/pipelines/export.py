@@ -22,7 +22,9 @@ from heliobeam.io.export.site_csv import csv_text
 from heliobeam.io.export.site_series import SiteSeries, Weather, site_series
 from heliobeam.io.export.typical import TypicalYear, typical_year
 from heliobeam.io.output.adaptation import FITS_FILE, HOURS_FILE
+from heliobeam.io.output.cf import interval_name
 from heliobeam.io.output.hourly import Hourly, count_gaps
+from heliobeam.io.output.subhourly import open_rows
 from heliobeam.io.providers.any_hourly import is_provider_file, open_hourly, read_record
 from heliobeam.io.tables.writing import file_stems, inert
 from heliobeam.schemas.errors import InputError
@@ -63,6 +65,9 @@ _SITE_FORMATS = {
 _GRID_FORMATS = {"netcdf": write_netcdf, "zarr": write_zarr}
 _FOLDER_CONTENTS = (
     "hourly",
+    "subhourly",
+    "forecast",
+    "maps",
     "monthly",
     "state",
     "rejected",
@@ -85,6 +90,7 @@ def export(
     start: TimeLike | None = None,
     end: TimeLike | None = None,
     year: int | str | None = None,
+    step: int | None = None,
     local_time: bool = False,
     utc_offset: float | None = None,
     leap_day: str | None = None,
@@ -96,24 +102,28 @@ def export(
 
     A folder of several sites, with no `site`, gives one CSV table or a folder with a file for each.
     `year="typical"` joins the most typical months between `start` and `end`. For the first three formats,
-    `input` may also be another provider's file.
+    `input` may also be another provider's file. `step` is as in `open_dataset`.
     """
     folder, uri, typical = os.fspath(input), os.fspath(output), str(year).strip().lower() == "typical"
     year = None if typical else _parse_year(year)
     _check_format(format, start is not None or end is not None, year, utc_offset, leap_day)
     if typical and (format in _GRID_FORMATS or leap_day == "keep"):
         raise InputError("a typical year is one site's csv, sam or epw, and has no 29 February")
+    if (is_subhourly := step not in (None, 60)) and (typical or format == "epw" or is_provider_file(folder)):
+        raise InputError(
+            "--step is for an output folder, and not for epw or a typical year, which are hourly"
+        )
     _check_output(folder, uri, weather)
     if table_format and table_format.timezone and weather is None and not is_provider_file(folder):
         _LOG.warning("--timezone is for the --weather table; --local-time or --utc-offset sets the output's")
     if format in _GRID_FORMATS:
-        hourly = Hourly.open(folder)
+        hourly = open_rows(folder, step)
         if weather is not None or local_time or utc_offset or leap_day == "drop":
             raise InputError(f"--weather, --local-time, --utc-offset and --leap-day are not for {format}")
         period = hourly.period(*((start, end) if year is None else map(to_datetime, _year_period(year))))
         selection = Selection(hourly, period, None if site is None else hourly.cell(site), fill)
-        return _summary(uri, _GRID_FORMATS[format](uri, selection), "UTC", "start", fill)
-    hourly = open_hourly(folder, site, table_format)
+        return _summary(uri, _GRID_FORMATS[format](uri, selection), "UTC", "start", fill, hourly.step)
+    hourly = open_rows(folder, step) if is_subhourly else open_hourly(folder, site, table_format)
     region = hourly.manifest.region
     cells = range(region.size) if site is None and isinstance(region, Sites) else [hourly.cell(site)]
     air = None if weather is None else Weather(os.fspath(weather), table_format, hourly.position_of(cells[0]))
@@ -226,8 +236,11 @@ def _year_period(year: int, offset: float = 0) -> Period:
 
 
 def _without_leap_day(series: SiteSeries) -> SiteSeries:
-    kept = np.array([(time.month, time.day) != (2, 29) for time in series.clock.tolist()], bool)
-    return replace(series, hours=series.hours[kept], columns={n: v[kept] for n, v in series.columns.items()})
+    each = 60 // series.step
+    kept = np.array([(time.month, time.day) != (2, 29) for time in series.clock[::each].tolist()], bool)
+    return replace(
+        series, hours=series.hours[kept], columns={n: v[kept.repeat(each)] for n, v in series.columns.items()}
+    )
 
 
 def _export_sites(job: _SiteExport, cells: Sequence[int], uri: str) -> Summary:
@@ -257,7 +270,7 @@ def _export_sites(job: _SiteExport, cells: Sequence[int], uri: str) -> Summary:
             store.write_bytes(store.join(uri, name), job.format.text(series_of(cell)).encode())
     _warn_of_gaps(job, counts)
     zone = "local standard time" if len(offsets) > 1 else f"UTC{offsets.pop():+g}".removesuffix("+0")
-    summary = _summary(uri, counts, zone, job.format.time_label, job.fill)
+    summary = _summary(uri, counts, zone, job.format.time_label, job.fill, job.hourly.step)
     return replace(summary, lines=(*summary.lines, *notes))
 
 
@@ -288,10 +301,9 @@ def _position_stem(latitude: float, longitude: float) -> str:
 
 
 def _hours_without_weather(series: SiteSeries) -> int:
-    nothing = np.full(series.hours.size, np.nan)
-    return int(
-        np.isnan(series.columns.get("temp_air", nothing) + series.columns.get("wind_speed", nothing)).sum()
-    )
+    nothing = np.full(series.clock.size, np.nan)
+    lacking = np.isnan(series.columns.get("temp_air", nothing) + series.columns.get("wind_speed", nothing))
+    return int(lacking.reshape(series.hours.size, -1).any(axis=1).sum())
 
 
 def _warn_of_gaps(job: _SiteExport, counts: Counter[str]) -> None:
@@ -302,11 +314,14 @@ def _warn_of_gaps(job: _SiteExport, counts: Counter[str]) -> None:
         _LOG.warning(message, job.weather.uri, counts["no_weather"])
     if job.format.whole_year and counts["missing"]:
         message = "%d daylight hours of the year are marked missing, and SAM %s"
-        _LOG.warning(message, counts["missing"], job.format.gaps)
+        _LOG.warning(message, -(-counts["missing"] * job.hourly.step // 60), job.format.gaps)
 
 
-def _summary(uri: str, counts: Counter[str], zone: str, label: str, fill: bool) -> Summary:
-    lines = [f"Wrote {counts['rows']:,} hourly means in W/m² to {uri}, in {zone} at the hour's {label}."]
+def _summary(uri: str, counts: Counter[str], zone: str, label: str, fill: bool, step: int) -> Summary:
+    means, interval = "hourly" if step == 60 else f"{step}-minute", interval_name(step).split()[-1]
+    lines = [
+        f"Wrote {counts['rows']:,} {means} means in W/m² to {uri}, in {zone} at the {interval}'s {label}."
+    ]
     if counts["filled"]:
         lines.append(f"{counts['filled']:,} were filled through the clear-sky index, and flagged.")
     if counts["missing"]:

@@ -54,6 +54,16 @@ def earlier_manifest(output: str) -> Manifest | None:
     return manifest
 
 
+def _with_forecast(output: str, manifest: Manifest, settings: Settings) -> Manifest:
+    """Forecasts may begin at any time, unless they need cells that the history lacks."""
+    if SURROUNDINGS in manifest.progress and isinstance(manifest.region, Sites):
+        cause = "was made without --forecast, so its history lacks the sites' surroundings"
+        raise InputError(f"{output}: {cause}; choose another --output")
+    manifest = replace(manifest, settings=manifest.settings | {"forecast": settings.forecast})
+    write_manifest(output, manifest)
+    return manifest
+
+
 class Workspace:
     """Hold `store.locked(output)` for as long as one is in use.
 
@@ -96,9 +106,13 @@ class Workspace:
             for name, value in settings.atmosphere.items()
             if described[name] != before.get(name) and replaces(name, before.get(name), value)
         }
-        wanted = Manifest(RESUMABLE, region, start, start, size, described | grown, progress=progress)
+        gains_forecast = earlier and settings.forecast and not before.get("forecast")
+        as_before = described | grown | ({"forecast": None} if gains_forecast else {})
+        wanted = Manifest(RESUMABLE, region, start, start, size, as_before, progress=progress)
         if found := claim(output, wanted):
-            workspace = cls.resume(output, found)
+            workspace = cls.resume(
+                output, _with_forecast(output, found, settings) if gains_forecast else found
+            )
             add_pandas_note(output, found.start)
         else:
             check_settings(settings)
@@ -144,7 +158,9 @@ class Workspace:
         """Of the scans that one pipeline reads: from `begin` to `end`, or on for ever."""
         manifest, settings = self.manifest, self.settings
         around, model = SURROUNDINGS in manifest.progress, model_named(settings.model)
-        tiling = model_tiling(manifest.region, manifest.tile_size, model, settings.cloud_height, around)
+        tiling = model_tiling(
+            manifest.region, manifest.tile_size, model, settings.cloud_height, around, settings.forecast
+        )
         return Coverage(tiling, begin, manifest.start, end, settings.band, settings.images_per_hour)
 
     def report_atmosphere(self, start: int, end: int) -> None:
@@ -212,7 +228,7 @@ class Workspace:
     def discard(self) -> None:
         """Undo `open` and all work since, for a new folder that got no usable input. `rejected/` stays."""
         store.delete(store.join(self.output, "manifest.json"))
-        for part in ("hourly", "pixels", "specular", "state"):
+        for part in ("hourly", "subhourly", "pixels", "maps", "forecast", "specular", "state"):
             for file in store.list_files(store.join(self.output, part)):
                 store.delete(file.uri)
 
@@ -257,6 +273,14 @@ def summarise(workspace: Workspace, sources: list[str], counts: Counter[str]) ->
         f"Images read now: {counts['images']:,}. Rejected: {rejected:,}"
         + (f" (the reasons are in {store.join(folder, 'rejected')})" if rejected else ""),
     ]
+    if step := workspace.settings.step:
+        lines.append(f"{store.join(folder, 'subhourly')}: the same in intervals of {step} minutes")
+    if minutes := workspace.settings.forecast:
+        lines.append(
+            f"{store.join(folder, 'forecast')}: {minutes} minutes ahead, from each image in daylight"
+        )
+        if isinstance(manifest.region, Sites) and SURROUNDINGS not in manifest.progress:
+            lines.append("The input shows nothing around its sites, so the forecasts have no cloud motion.")
     if counts[GAPS] > _NOTABLE_GAPS * counts[DAYLIGHT]:
         share = counts[GAPS] / counts[DAYLIGHT]
         lines.append(f"{share:.1%} of the new daylight rows had no usable image, and are null.")

@@ -14,6 +14,7 @@ from heliobeam.pipelines.validate import compare
 from heliobeam.reporting.accuracy import accuracy_section
 from heliobeam.reporting.assessment import assessment_section
 from heliobeam.reporting.corrections import corrections_section
+from heliobeam.reporting.forecast import forecast_section
 from heliobeam.reporting.overview import (
     Overview,
     ReportInput,
@@ -70,6 +71,7 @@ def report(
         resource_section(overview, cell),
         site_section(overview, cell, _pixels(sources, cell)),
         accuracy_section(comparison, [source.name for source in sources]) if comparison else None,
+        forecast_section(first.folder, first.manifest, cell, comparison.stations if comparison else ()),
         corrections_section(_with_corrected(sources)),
         quality_section(overview),
         settings_section(sources),

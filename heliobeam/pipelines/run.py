@@ -21,6 +21,7 @@ from heliobeam.io.tables.notes import forget_notes
 from heliobeam.models import model_named
 from heliobeam.models.estimator import model_tiling
 from heliobeam.pipelines.archive import Archive, Request, hourly_load, segments
+from heliobeam.pipelines.forecasts import finish_forecasts, follow_rows
 from heliobeam.pipelines.job import (
     RecordProgress,
     Workspace,
@@ -66,6 +67,7 @@ def run(
     water_vapour: Values = None,
     ozone: Values = None,
     step: int | None = None,
+    forecast: int | None = None,
     keep_images: bool = False,
     correct: bool = False,
     dry_run: bool = False,
@@ -86,6 +88,7 @@ def run(
         specular=specular,
         keep_images=keep_images,
         step=step,
+        forecast=forecast,
         elevation=elevation,
         linke_turbidity=linke_turbidity,
         aerosol=aerosol,
@@ -104,7 +107,7 @@ def run(
         found = request.scope(earlier).remaining()
         around = SURROUNDINGS in earlier.progress if earlier else found.surroundings
         tiling = model_tiling(
-            found.region, DEFAULT_TILE_SIZE, model_named(model), settings.cloud_height, around
+            found.region, DEFAULT_TILE_SIZE, model_named(model), settings.cloud_height, around, forecast
         )
         return estimate(
             found, tiling.padded_region, request.reading, passes=2 if learns_specular(settings) else 1
@@ -129,6 +132,7 @@ def run(
         request.note_table_flags(workspace, scope)
         archive = Archive(scope.catalog.entries, maps, request.reading, embedded)
         write_rejections(folder, [*scope.catalog.rejections, *bad_maps, *_late(workspace, archive)])
+        finish_forecasts(workspace, None, beam_args)
         counts = _work(workspace, archive, scope, beam_args)
         if not earlier and embedded and not counts["pixels"]:
             raise nothing_usable(workspace, sources)
@@ -149,7 +153,8 @@ def _work(workspace: Workspace, archive: Archive, scope: Scope, beam_args: Seque
         _learn_specular(workspace, archive, whole, beam_args)
     size, limit = workspace.coverage(first, whole).tiling.padded_region.size, archive.reading.images_per_hour
     load = hourly_load(archive.images, first, whole, size, limit) if archive.embedded else None
-    with progress("Estimating irradiance", 2 * (scope.end - first)):  # reading and modelling each report
+    stages = 3 if workspace.settings.forecast else 2  # reading, modelling and forecasting each report
+    with progress("Estimating irradiance", stages * (scope.end - first)):
         for start, end in archive.segments(first, whole, load):
             part = archive.within(start, end, catch_up=start == first)
             state.note_used(workspace.output, [*part.images, *part.snow])
@@ -173,9 +178,11 @@ def _estimate(
 
     def build(pipeline: beam.Pipeline) -> None:
         reports = archive.scans(pipeline, workspace, period, ending) | into
-        if not archive.embedded and ending == Ending.COMMIT:  # the job may outlive this process
-            tiles = len(workspace.manifest.tiling)
-            reports | GatherProgress(tiles, period[0], RecordProgress(workspace.output))
+        records = not archive.embedded and ending == Ending.COMMIT  # the job may outlive this process
+        if records or workspace.settings.forecast:
+            listener = RecordProgress(workspace.output) if records else None
+            reached = reports | GatherProgress(len(workspace.manifest.tiling), period[0], listener)
+            follow_rows(reached, workspace, period[0], None, archive.embedded)
 
     return run_pipeline(build, beam_args)
 

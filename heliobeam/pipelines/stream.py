@@ -20,6 +20,7 @@ from heliobeam.io.model_inputs import reading_for
 from heliobeam.io.output.folder import claim, read_manifest, read_rejections
 from heliobeam.io.output.state import RESUMABLE
 from heliobeam.models import model_named
+from heliobeam.pipelines.forecasts import finish_forecasts, follow_rows
 from heliobeam.pipelines.job import RecordProgress, Workspace, earlier_manifest, summarise, with_correction
 from heliobeam.pipelines.runners.runner import check_reachable, is_embedded, is_template, run_pipeline
 from heliobeam.schemas.errors import InputError
@@ -70,6 +71,7 @@ def stream(
     water_vapour: Values = None,
     ozone: Values = None,
     step: int | None = None,
+    forecast: int | None = None,
     keep_images: bool = False,
     correct: bool = False,
     sensors: Sources | None = None,
@@ -97,6 +99,7 @@ def stream(
         "specular": specular,
         "keep_images": keep_images or None,
         "step": step,
+        "forecast": forecast,
         "elevation": elevation,
         "linke_turbidity": linke_turbidity,
         "aerosol": aerosol,
@@ -183,11 +186,12 @@ def _follow(
 ) -> Summary:
     folder, manifest, settings = workspace.output, workspace.manifest, workspace.settings
     if watch.end is not None and watch.end < manifest.end:
+        finish_forecasts(workspace, nowcaster, beam_args)
         return summarise(workspace, [], Counter())
     if model_named(settings.model).specular and not manifest.progress.get("specular"):
         _LOG.warning("a stream can't learn a specular table: continue a `run`, or give --specular DIR")
     corrected = store.join(folder, "corrected")
-    previews, embedded = nowcaster is not None, is_embedded(beam_args)
+    previews, embedded = bool(nowcaster or settings.forecast), is_embedded(beam_args)
     coverage = workspace.coverage(cursor.open_hour, None)
     read_ahead = coverage.tiling.padded_region if embedded else None
     source = FeedScheduler(watch, manifest.region, workspace.begin, manifest.end, previews, read_ahead)
@@ -198,17 +202,13 @@ def _follow(
             | FollowFeed(source, cursor.encode())
             | DecodeTasks(coverage, watch.reading)
             | EstimateIrradianceInto(
-                folder, cursor.open_hour, settings.keep_images or previews, **workspace.in_memory
+                folder, cursor.open_hour, settings.keep_images or bool(nowcaster), **workspace.in_memory
             )
             | GatherProgress(len(manifest.tiling), cursor.open_hour, RecordProgress(folder))
         )
         if correct:
             reached | _correction(folder, corrected, beam_args)
-        if previews:
-            from heliobeam.transforms.nowcast import Nowcast, RecordNowcast
-
-            maps = reached | Nowcast(folder, cursor.open_hour, nowcaster, spread=not embedded)
-            maps | RecordNowcast(folder)
+        follow_rows(reached, workspace, cursor.open_hour, nowcaster, embedded)
 
     workspace.report_atmosphere(cursor.open_hour, cursor.open_hour)  # refuses files that can't be read
     workspace.record_draft(workspace.next_hour, {})  # drafted rows are about to be replaced
@@ -225,6 +225,7 @@ def _follow(
         workspace.report_atmosphere(cursor.open_hour, read_manifest(folder).end)
     workspace = Workspace(folder, read_manifest(folder))  # as the workers left it
     workspace.record(counts={name: counts[name] for name in ("images", "pixels", *{NO_POSITION} & {*counts})})
+    finish_forecasts(workspace, nowcaster, beam_args)
     summary = summarise(workspace, [], counts)
     return with_correction(summary, beam_args) if correct and summary.counts["hours"] else summary
 

@@ -5,16 +5,18 @@ of those pairs overall, by site and by month, as tables of text and as JSON.
 """
 
 import logging
+import math
 import os
 import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from heliobeam.io.output.folder import is_output, read_manifest
 from heliobeam.io.providers.estimates import COMPONENTS, Estimates, check_interval, open_estimates
 from heliobeam.io.stations.ground import Site, read_ground
 from heliobeam.io.stations.tables import read_sites
@@ -22,7 +24,7 @@ from heliobeam.io.tables.notes import forget_notes, shared_columns
 from heliobeam.io.tables.table import log_rejections
 from heliobeam.schemas.errors import InputError
 from heliobeam.schemas.region import parse_site
-from heliobeam.schemas.settings import Path, Sources, listed
+from heliobeam.schemas.settings import Path, Sources, check_step, listed
 from heliobeam.schemas.station import Comparison, Pairs, Station
 from heliobeam.schemas.summary import Statistics
 from heliobeam.schemas.table_format import TableFormat
@@ -31,6 +33,9 @@ from heliobeam.science.series import DEFAULT_MIN_MINUTES, station_hours, station
 from heliobeam.science.sun import sun_vector
 from heliobeam.science.validation import Scores, Shift, check_quality, score, time_shifts
 
+if TYPE_CHECKING:
+    from heliobeam.io.verification import Verification
+
 DEFAULT_MAX_ZENITH = 85.0
 
 _LOG = logging.getLogger("heliobeam")
@@ -38,14 +43,17 @@ _LOG = logging.getLogger("heliobeam")
 JSON_VERSION = 1
 _MOST_SHIFTS = 4  # in one warning
 _HEADINGS = ("n", "mean", "MBE", "%", "MAE", "%", "RMSE", "%", "trimmed", "RMSEpm", "skew", "kurt")
+_FORECAST_HEADINGS = ("lead, min", "n", "mean", "MBE", "MAE", "RMSE", "persistence", "skill", "% in band")
+_NO_INPUT = "--input names nothing to validate"
 
 
 def validate(
     input: Sources,
-    ground: Sources,
+    ground: Sources | None = None,
     *,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
+    step: int | None = None,
     max_zenith: float = DEFAULT_MAX_ZENITH,
     min_minutes: float = DEFAULT_MIN_MINUTES,
     site: str | Sequence[float] | None = None,
@@ -58,25 +66,79 @@ def validate(
     """Compare output folders, or other providers' files, with ground measurements on the same hours.
 
     An hour counts if the sun is within `max_zenith` degrees of overhead at its middle, and `min_minutes` of
-    it were measured. `site` or `sites` positions the stations whose files give no position.
+    it were measured. With `step`, means over so many minutes are compared instead. `site` or `sites`
+    positions the stations whose files give no position. A folder's forecasts are scored too, by lead; without
+    `ground` they alone are, against the later images.
     """
-    comparison = compare(
-        input,
-        ground,
-        start=start,
-        end=end,
-        max_zenith=max_zenith,
-        min_minutes=min_minutes,
-        site=site,
-        sites=sites,
-        skip_outside=skip_outside,
-        input_time_label=input_time_label,
-        input_timezone=input_timezone,
-        table_format=table_format,
+    period, uris = parse_period(start, end), listed(input)
+    criteria = Criteria(*period, max_zenith, min_minutes, skip_outside, 60 if step is None else step)
+    if ground is None:
+        return _forecasts_alone(uris, criteria)
+    sources = open_sources(
+        uris, ground, site, sites, input_time_label, input_timezone, table_format, criteria.step
     )
-    hours = max(pairs.hour.size for pairs in comparison.pairs.values())
+    comparison = pair_hours(sources, criteria)
+    forecasts = [_verify(uri, comparison.stations, criteria) for uri in uris]
+    hours = max(
+        np.unique([pairs.station, pairs.hour], axis=1).shape[1] for pairs in comparison.pairs.values()
+    )
     counts = {"hours": hours, "stations": len(comparison.stations), **comparison.counts}
-    return Statistics("", counts, tuple(_text_report(comparison)), _json_report(comparison))
+    lines = (*_text_report(comparison), *_forecast_lines(uris, forecasts))
+    return Statistics("", counts, lines, _json_report(comparison, forecasts))
+
+
+def _verify(uri: str, stations: Sequence[Station], criteria: "Criteria") -> "Verification | None":
+    """The scores of the forecasts that a folder issued in the period; None if it has none."""
+    if not is_output(uri) or not (manifest := read_manifest(uri)).settings.get("forecast"):
+        return None
+    from heliobeam.io.output.forecast import list_forecasts
+    from heliobeam.io.verification import Verifier
+
+    first, last = criteria.start or 0, criteria.end or math.inf
+    if not (issued := [moment for moment in list_forecasts(uri) if first <= moment // 3600 < last]):
+        return None
+    found = Verifier(uri, manifest, criteria.max_zenith).verify(issued, stations, criteria.min_minutes)
+    if stations and found.against != "ground":
+        message = "%s: no station measured GHI every %d minutes after its forecasts, so the images score them"
+        _LOG.warning(message, uri, found.step)
+    return found
+
+
+def _forecasts_alone(uris: list[str], criteria: "Criteria") -> Statistics:
+    forecasts = [_verify(uri, (), criteria) for uri in uris]
+    if lacking := [uri for uri, one in zip(uris, forecasts, strict=True) if not (one and one.by_lead)]:
+        cause = "has no forecasts that later images can score"
+        raise InputError(f"{lacking[0]}: {cause}; give --ground to compare it with measurements")
+    if not uris or criteria.step != 60:
+        raise InputError("--step is for a comparison with --ground" if uris else _NO_INPUT)
+    inputs = [{"input": uri, **_forecast_json(one)} for uri, one in zip(uris, forecasts, strict=True)]
+    record = {"format_version": JSON_VERSION, **inputs[0], "inputs": inputs, "units": "W/m2"}
+    lines = tuple(_forecast_lines(uris, forecasts))[1:]
+    counts = {"forecasts": sum(one.forecasts for one in forecasts if one)}
+    return Statistics("", counts, lines, record | {"max_zenith": criteria.max_zenith})
+
+
+def _forecast_json(verification: "Verification | None") -> dict[str, Any]:
+    return {"forecast": verification.to_json()} if verification else {}
+
+
+def _forecast_lines(uris: Sequence[str], forecasts: Sequence["Verification | None"]) -> Iterator[str]:
+    for uri, found in zip(uris, forecasts, strict=True):
+        if found and found.by_lead:
+            outcome = "the ground" if found.against == "ground" else "the later images"
+            rows = [
+                (
+                    *(str(one.lead), str(one.n)),
+                    *(f"{v:z.1f}" for v in (one.mean, one.mbe, one.mae, one.rmse, one.persistence_rmse)),
+                    *("-" if np.isnan(one.skill) else f"{one.skill:z.2f}", f"{100 * one.coverage:.0f}"),
+                )
+                for one in found.by_lead
+            ]
+            yield ""
+            title = f"{found.forecasts:,} forecasts of {printable(uri)} against {outcome}"
+            yield f"{title}: {found.step}-minute GHI, W/m²."
+            yield from aligned([_FORECAST_HEADINGS, *rows])
+            yield "persistence: RMSE of keeping the last image's clear-sky index. skill: 1 - RMSE / it."
 
 
 def compare(
@@ -85,19 +147,14 @@ def compare(
     *,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
-    max_zenith: float = DEFAULT_MAX_ZENITH,
-    min_minutes: float = DEFAULT_MIN_MINUTES,
     site: str | Sequence[float] | None = None,
-    sites: Path | None = None,
     skip_outside: bool = False,
     input_time_label: str | None = None,
-    input_timezone: str | None = None,
     table_format: TableFormat | None = None,
 ) -> Comparison:
     """The paired hours behind `validate`; `overall_scores` gives their statistics."""
-    criteria = Criteria(*parse_period(start, end), max_zenith, min_minutes, skip_outside)
-    sources = open_sources(input, ground, site, sites, input_time_label, input_timezone, table_format)
-    return pair_hours(sources, criteria)
+    sources = open_sources(input, ground, site, None, input_time_label, None, table_format)
+    return pair_hours(sources, Criteria(*parse_period(start, end), skip_outside=skip_outside))
 
 
 class OpenSources(NamedTuple):
@@ -117,11 +174,12 @@ def open_sources(
     input_time_label: str | None,
     input_timezone: str | None,
     table_format: TableFormat | None,
+    step: int = 60,
 ) -> OpenSources:
     """Read what `validate`'s flags name."""
     uris = listed(input)
     if not uris or (site is not None and sites is not None):
-        raise InputError("give --site or --sites, not both" if uris else "--input names nothing to validate")
+        raise InputError("give --site or --sites, not both" if uris else _NO_INPUT)
     ground_format = table_format or TableFormat()
     input_format = replace(
         ground_format,
@@ -133,7 +191,7 @@ def open_sources(
         if sites:
             positions = read_sites(os.fspath(sites), table_format=ground_format)
         stations, rejections = read_ground(ground, ground_format, positions)
-        inputs = [open_estimates(uri, input_format, positions, stations) for uri in uris]
+        inputs = [open_estimates(uri, input_format, positions, stations, step) for uri in uris]
     log_rejections(rejections)
     return OpenSources(inputs, stations, len(rejections), warnings)
 
@@ -172,8 +230,10 @@ class Criteria:
     max_zenith: float = DEFAULT_MAX_ZENITH
     min_minutes: float = DEFAULT_MIN_MINUTES
     skip_outside: bool = False
+    step: int = 60  # minutes
 
     def __post_init__(self) -> None:
+        check_step(None if self.step == 60 else self.step)
         if not 0 < self.max_zenith <= 180:
             raise InputError(f"--max-zenith is in degrees, above 0 and up to 180, not {self.max_zenith:g}")
         if not 0 < self.min_minutes <= 60:
@@ -195,7 +255,7 @@ def pair_hours(sources: OpenSources, criteria: Criteria) -> Comparison:
     counts = Counter(out_of_range=0, not_closed=0, rejected=sources.rejected)
     inputs, diagnostics = sources.inputs, _Diagnostics(counts, list(sources.warnings))
     stations = _stations_inside(
-        inputs, _with_irradiance(sources.stations, diagnostics), criteria, diagnostics
+        inputs, _with_irradiance(sources.stations, criteria.step, diagnostics), criteria, diagnostics
     )
     found = [_pair_station(inputs, station, criteria, diagnostics) for station in stations]
     pairs = {name: joined for name in COMPONENTS if (joined := _join_stations(name, found))}
@@ -213,10 +273,11 @@ def pair_hours(sources: OpenSources, criteria: Criteria) -> Comparison:
         criteria.max_zenith,
         dict(diagnostics.counts),
         tuple(diagnostics.warnings),
+        criteria.step,
     )
 
 
-def _with_irradiance(stations: Sequence[Station], diagnostics: _Diagnostics) -> list[Station]:
+def _with_irradiance(stations: Sequence[Station], step: int, diagnostics: _Diagnostics) -> list[Station]:
     kept = [s for s in stations if any(np.isfinite(s.values.get(name, [])).any() for name in COMPONENTS)]
     if not kept:
         raise InputError(f"{stations[0].source}: has no value of ghi, dni or dhi to compare with")
@@ -225,7 +286,7 @@ def _with_irradiance(stations: Sequence[Station], diagnostics: _Diagnostics) -> 
             f"{len(stations) - len(kept)} of the stations measure no irradiance, and are left out"
         )
     for station in kept:
-        check_interval(station.source, station.interval)
+        check_interval(station.source, station.interval, step)
     return kept
 
 
@@ -265,8 +326,9 @@ def _pair_station(
     start, end = period = _common_period(inputs, station, criteria)
     if end <= start:
         return {}
-    hours = np.arange(start, end)
-    cos_zenith = sun_vector(hours * 3600.0 + 1800, station.latitude, station.longitude)[2]
+    minutes, step = np.arange(start * 60, end * 60, criteria.step), criteria.step
+    hours = minutes // 60
+    cos_zenith = sun_vector(minutes * 60.0 + 30 * step, station.latitude, station.longitude)[2]
     high = cos_zenith > np.cos(np.radians(criteria.max_zenith))
     series = [one.read(one.locate(station.latitude, station.longitude), period) for one in inputs]
     _warn_of_time_shifts(inputs, series, station, (start, high), criteria, diagnostics)
@@ -274,7 +336,7 @@ def _pair_station(
     diagnostics.counts.update(out_of_range=checked.out_of_range, not_closed=checked.not_closed)
     pairs = {}
     for name in checked.station.values:
-        measured = station_hours(checked.station, name, period, criteria.min_minutes)
+        measured = station_hours(checked.station, name, period, criteria.min_minutes, step)
         rows = high & ~np.isnan(measured)
         estimated = {at: columns[name][rows] for at, columns in enumerate(series) if name in columns}
         pairs[name] = Pairs(np.zeros(rows.sum(), int), hours[rows], measured[rows], estimated)
@@ -295,7 +357,7 @@ def _warn_of_time_shifts(
         name = next((n for n in COMPONENTS if n in station.values and np.any(columns.get(n, 0) > 0)), None)
         if name is None:
             continue
-        estimated = np.where(high, columns[name], np.nan)
+        estimated = np.where(high, columns[name], np.nan).reshape(-1, 60 // criteria.step).mean(axis=1)
         if shifts := time_shifts(station, name, start, estimated, criteria.min_minutes):
             diagnostics.warn(
                 f"{station.source}: {station.name!r} would fit {one.uri} much better with a time shift of "
@@ -353,14 +415,15 @@ def _no_hours_message(inputs: Sequence[Estimates], stations: list[Station], crit
     return f"no common hours{asked}: {held}"
 
 
-def _json_report(comparison: Comparison) -> dict[str, Any]:
+def _json_report(comparison: Comparison, forecasts: Sequence["Verification | None"]) -> dict[str, Any]:
     """The scores overall, by site and by month. The first input's are at the top level too."""
-    inputs = [_input_json(comparison, at) for at in range(len(comparison.inputs))]
+    inputs = [_input_json(comparison, at) | _forecast_json(one) for at, one in enumerate(forecasts)]
     return {
         "format_version": JSON_VERSION,
         **inputs[0],
         "inputs": inputs,
         "units": "W/m2",
+        "step": comparison.step,
         "max_zenith": comparison.max_zenith,
         "left_out": comparison.counts,
         "warnings": list(comparison.warnings),
@@ -370,9 +433,12 @@ def _json_report(comparison: Comparison) -> dict[str, Any]:
 def _text_report(comparison: Comparison) -> list[str]:
     """The same scores as tables of text."""
     hours = np.concatenate([pairs.hour for pairs in comparison.pairs.values()])
+    means, middle = (
+        ("Hourly", "mid-hour") if comparison.step == 60 else (f"{comparison.step}-minute", "their middle")
+    )
     lines = [
-        f"Hourly means from {label(hours.min())} to {label(hours.max() + 1)}, "
-        f"zenith below {comparison.max_zenith:g}° at mid-hour. Errors are estimate less ground."
+        f"{means} means from {label(hours.min())} to {label(hours.max() + 1)}, "
+        f"zenith below {comparison.max_zenith:g}° at {middle}. Errors are estimate less ground."
     ]
     for component in comparison.pairs:
         lines += [

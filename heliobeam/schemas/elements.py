@@ -188,10 +188,11 @@ class Maps:
     usual: np.ndarray  # float32 (2, cell): the mean and the mean square of the index on the last days
     dated_air: np.ndarray | None = None  # float32 (3, cell), as `science.sky.air_on` takes it
 
-    @property
-    def own_images(self) -> range:
-        """Those of `hour` itself, each of which gives a forecast."""
-        return range(int(np.searchsorted(self.time, self.hour * 3600)), self.time.size)
+    def issues(self) -> dict[int, int]:
+        """The image behind each of the hour's forecasts, by its time of issue, in order."""
+        return {
+            int(self.newest[image]): int(image) for image in np.flatnonzero(self.time >= self.hour * 3600)
+        }
 
     def record(self) -> ArrayRecord:
         arrays = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}

@@ -278,6 +278,14 @@ class Tiling:
             padded[own_rows, own_columns].ravel(), padded.ravel(), padded.shape, (own_rows, own_columns)
         )
 
+    def narrowed(self, key: int, halo: int) -> np.ndarray:
+        """Where in a tile's `padded` those cells are that it has with a narrower border."""
+        tile = self.tile(key)
+        if isinstance(self.region, Grid):
+            return np.searchsorted(tile.padded, replace(self, halo=halo).tile(key).padded)
+        side, kept = 2 * self.halo + 1, slice(self.halo - halo, self.halo + halo + 1)
+        return np.arange(tile.padded.size).reshape(-1, side, side)[:, kept, kept].ravel()
+
     def key_of(self, cell: int) -> int:
         """The tile that owns a cell."""
         if not isinstance(self.region, Grid):

@@ -55,3 +55,4 @@ class Comparison:
     max_zenith: float
     counts: dict[str, int]  # of readings that were left out
     warnings: tuple[str, ...]
+    step: int = 60  # minutes; under 60, a pair is an interval, and its `hour` the one that holds it

@@ -10,6 +10,7 @@ from heliobeam.science.sky import LOWEST_COS_ZENITH, ClearSky, Sky, air_on, defa
 from heliobeam.science.sun import SOLAR_CONSTANT, ephemeris
 
 LOW_SUN_COSINE = F(np.cos(np.radians(85)))
+_NEAR = 300  # seconds from an interval's middle; a scan within the interval is always near
 
 
 def interval_sky(
@@ -116,6 +117,11 @@ def _interval_means(
                 nearest = at_most(nearest, abs(time[scan] - middle))
             means[at, cell], distance[at, cell] = total / length, nearest
     return means, distance
+
+
+def is_near(distance: np.ndarray, minutes: int) -> np.ndarray:
+    """Whether the scans at the distances of `interval_means` say what their intervals were like."""
+    return distance <= max(_NEAR, 30 * minutes)
 
 
 def with_mean(values: np.ndarray, mean: np.ndarray, clear: np.ndarray, most: np.ndarray) -> np.ndarray:

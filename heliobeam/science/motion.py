@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from heliobeam.science.kernels import ONE, ZERO, F, clip, kernel
+from heliobeam.science.kernels import ONE, ZERO, F, clip, compiled
 
 CellSize = tuple[float, float]  # km from row to row, and from column to column
 
@@ -78,7 +78,7 @@ def _refined(
     return shift / unit
 
 
-@kernel
+@compiled
 def _normal_equations(
     images: np.ndarray, lags: np.ndarray, shift: np.ndarray, mismatch: np.float32
 ) -> np.ndarray:
@@ -115,7 +115,7 @@ def _solve(sums: np.ndarray, prior: np.ndarray, damping: np.float32) -> np.ndarr
     return np.stack([xx * y - xy * x, yy * x - xy * y]) / (yy * xx - xy * xy)
 
 
-@kernel
+@compiled
 def _bilinear(values: np.ndarray, y: np.float32, x: np.float32) -> np.float32:
     """At a point within the map."""
     row, column = int(y), int(x)
@@ -125,7 +125,7 @@ def _bilinear(values: np.ndarray, y: np.float32, x: np.float32) -> np.float32:
     return near + (y - F(row)) * (far - near)
 
 
-@kernel
+@compiled
 def sample(maps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """(map, point) values at finite, fractional positions. Beyond an edge, the edge's values hold."""
     out = np.empty((len(maps), rows.size), F)
@@ -156,7 +156,7 @@ def smooth_known(maps: np.ndarray, spread: CellSize) -> np.ndarray:
     return sums[: len(maps)] / np.maximum(sums[len(maps) :], F(1e-12))
 
 
-@kernel
+@compiled
 def _smooth_rows(maps: np.ndarray, decay: np.float32) -> np.ndarray:
     """In place. Values too small to matter become 0, since denormal numbers are slow."""
     rows, gain = maps.shape[1], ONE - decay
@@ -171,7 +171,7 @@ def _smooth_rows(maps: np.ndarray, decay: np.float32) -> np.ndarray:
     return maps
 
 
-@kernel
+@compiled
 def _mix(row: np.ndarray, before: np.ndarray, decay: np.float32) -> None:
     for column in range(row.size):
         value = row[column] + decay * (before[column] - row[column])

@@ -70,10 +70,14 @@ def station_period(station: Station) -> Period:
 
 
 def station_hours(
-    station: Station, name: str, period: Period, min_minutes: float = DEFAULT_MIN_MINUTES
+    station: Station, name: str, period: Period, min_minutes: float = DEFAULT_MIN_MINUTES, step: int = 60
 ) -> np.ndarray:
-    """Hourly means of a station's column `name`; NaN for an hour with under `min_minutes` of readings."""
-    return covered_mean(*sums_by_part(station, name, period, 1), min_minutes)
+    """Hourly means of a station's column `name`; NaN for an hour with under `min_minutes` of readings.
+
+    With a `step`, they are means over so many minutes, of which the same share must have readings.
+    """
+    integral, known = sums_by_part(station, name, period, parts := 60 // step)
+    return covered_mean(integral * parts, known * parts, min_minutes)
 
 
 def sums_by_part(station: Station, name: str, period: Period, parts: int) -> tuple[np.ndarray, np.ndarray]:

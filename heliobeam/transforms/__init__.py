@@ -16,6 +16,7 @@ _HOMES = {
     "RepairSingularities": "correct",
     "Downscale": "downscale",
     "Assimilate": "assimilate",
+    "Forecast": "forecast",
 }
 
 __all__ = list(_HOMES)

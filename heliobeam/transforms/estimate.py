@@ -37,6 +37,7 @@ from heliobeam.schemas.elements import (
     Hours,
     Scans,
     TileImages,
+    TileMaps,
     TileOutput,
     TileScans,
 )
@@ -51,6 +52,7 @@ from heliobeam.transforms.read import REJECTED, set_aside, with_attributes
 from heliobeam.transforms.tiles import (
     FOR_EVER,
     IMAGES,
+    MAPS,
     STATES,
     EstimateHours,
     EstimateOnThreads,
@@ -70,9 +72,9 @@ class EstimateIrradiance(beam.PTransform):
     hour comes when that one is in, or flagged as provisional when the input ends. If a tile of a bounded
     input lacks an hour, the pipeline fails and names it. The input is that of one ReadScans.
 
-    The result has three more collections as attributes: `states`, (tile, record) for a later pipeline's
-    `state`; `images`, (tile, TileImages), or None without `keep_images`; and `rejected`, the snow maps that
-    can't be used.
+    The result has four more collections as attributes: `states`, (tile, record) for a later pipeline's
+    `state`; `images`, (tile, TileImages), or None without `keep_images`; `maps`, which Forecast takes, or
+    None without `keep_maps`; and `rejected`, the snow maps that can't be used.
 
     Parameters
     ----------
@@ -97,6 +99,7 @@ class EstimateIrradiance(beam.PTransform):
         water_vapour: Values = None,
         ozone: Values = None,
         keep_images: bool = False,
+        keep_maps: bool = False,
         state: Path | beam.PCollection | None = None,
     ) -> None:
         super().__init__()
@@ -111,7 +114,7 @@ class EstimateIrradiance(beam.PTransform):
             "ozone": ozone,
         }
         self._settings = Settings.of(**self._given, snow=snow is not None, keep_images=keep_images)
-        self._snow, self._state = snow, state
+        self._snow, self._state, self._keep_maps = snow, state, keep_maps
         check_settings(self._settings)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -121,12 +124,14 @@ class EstimateIrradiance(beam.PTransform):
         rejected, outputs = self._expand(scans, gives_hours=True)
         hours = outputs.main | "HourByHour" >> beam.FlatMap(hour_by_hour).with_output_types(tuple[int, Hours])
         images = _typed(outputs[IMAGES], TileImages) if self._settings.keep_images else None
+        maps = _typed(outputs[MAPS], TileMaps) if self._keep_maps else None
         states = _typed(outputs[STATES], ArrayRecord)
-        return with_attributes(hours, images=images, states=states, rejected=rejected)
+        return with_attributes(hours, images=images, maps=maps, states=states, rejected=rejected)
 
     def _expand(self, scans: beam.PCollection, gives_hours: bool) -> tuple[beam.PCollection, Any]:
         """The rejected snow maps, and the stateful stage's outputs: `main` is Hours or TileOutputs."""
         inputs, sides = self._inputs(), {}
+        inputs = replace(inputs, keep_maps=self._keep_maps if gives_hours else bool(inputs.settings.forecast))
         if gives_hours and inputs.manifest and inputs.folder:
             check_snow_goes_on(
                 inputs.manifest.settings.get("snow", False), self._settings.snow, inputs.folder
@@ -146,7 +151,7 @@ class EstimateIrradiance(beam.PTransform):
         stage = EstimateHours if gives_hours else _stage_of_a_command(scans)
         estimate = beam.ParDo(stage(inputs), **sides).with_input_types(KeyedScans)
         estimate = estimate.with_output_types(Hours if gives_hours else TileOutput)
-        outputs = prepared.scans | "Estimate" >> estimate.with_outputs(IMAGES, STATES, main="main")
+        outputs = prepared.scans | "Estimate" >> estimate.with_outputs(IMAGES, MAPS, STATES, main="main")
         return prepared[REJECTED], outputs
 
     def _inputs(self) -> ModelInputs:
@@ -224,7 +229,7 @@ class _Prepare(beam.DoFn):
                 raise missing_scans(key, hour)
         given_tiling = scans.coverage.tiling
         if (tiling := self._inputs.tiling(given_tiling)) != given_tiling:
-            own = scans.take(given_tiling.tile(key).core)
+            own = scans.take(given_tiling.narrowed(key, tiling.halo))
             scans = replace(own, coverage=replace(scans.coverage, tiling=tiling))
         hours = [hour.only(self._model.infrared, self._model.snow_band) for hour in scans.hours]
         if self._snow is not None:

@@ -1,6 +1,6 @@
 """Optimal interpolation of a live folder's newest images, from no image that is later than they are.
 
-Reached ─ prepare, in order ─ analyse, by image ─ write, by hour ─ maps ─ RecordNowcast
+Reached ─ prepare, in order ─ analyse, by image ─ write, by hour ─ records
 """
 
 import logging
@@ -35,7 +35,6 @@ from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.records import ArrayRecord
 from heliobeam.schemas.region import Region
 from heliobeam.schemas.table_format import TableFormat
-from heliobeam.schemas.time import merged_periods
 from heliobeam.science.interpolation.analysis import Case, Plan, Setting, analyse
 from heliobeam.science.interpolation.sensors import AVERAGING, LOOKBACK, Sensor, clear_ghi, observe_network
 from heliobeam.science.interpolation.statistics import (
@@ -46,94 +45,49 @@ from heliobeam.science.interpolation.statistics import (
     sensors_agree_clear,
 )
 from heliobeam.science.interpolation.tuning import Candidates, default_parameters, fit_causally
-from heliobeam.transforms.progress import Reached, on_one_key
+from heliobeam.transforms.each_hour import EachHour, HourRecords
 
 NOWCAST_VERSION = 1
-PROGRESS_VERSION = 1
 _RECENT_HOURS = 2  # before the present one, from which sensors are judged and the errors fitted
 _LOG = logging.getLogger("heliobeam")
 
 
 class Nowcast(beam.PTransform):
-    """`Reached` to an hour's maps of the clear-sky index, each time that it gains an image or closes.
+    """`Reached` to the records of `EachHour`, once the hour's analyses are written.
 
-    A record has the facts `hour` and `is_closed`, and the arrays `time` (image,) and `clearsky_index`
-    (image, cell). With a `nowcaster` the maps are analyses, which are written before they are given;
-    without one they are the satellite's. Every hour that closes gives a record, even with no images. On a
-    cluster, records may come out of order or twice. Pass them on to `RecordNowcast`.
-
-    `first_hour` is where the stream starts. `spread` shares the images among a cluster's workers.
+    A record has the arrays `time` (image,) and `clearsky_index` (image, cell), which is the analysis, and NaN
+    where no sensor had a part in it. `spread` shares the images among a cluster's workers.
     """
 
-    def __init__(self, folder: str, first_hour: int, nowcaster: "Nowcaster | None", spread: bool) -> None:
+    def __init__(self, first_hour: int, nowcaster: "Nowcaster", spread: bool) -> None:
         super().__init__()
-        self._folder, self._first_hour, self._nowcaster, self._spread = folder, first_hour, nowcaster, spread
+        self._first_hour, self._nowcaster, self._spread = first_hour, nowcaster, spread
 
     def expand(self, reached: beam.PCollection) -> beam.PCollection:
-        if not store.exists(_progress_uri(self._folder)):  # before the manifest can move past it
-            _write_progress(self._folder, self._first_hour)
-        images = on_one_key(reached) | "Prepare" >> beam.ParDo(_Prepare(self._folder, self._nowcaster))
-        if self._nowcaster is None:
-            return images
+        images = reached | "Prepare" >> EachHour(_Prepare(self._nowcaster), self._first_hour)
         if self._spread:
             images |= beam.Reshuffle()
         analyses = images | "Analyse" >> beam.Map(_analyse_by_hour, self._nowcaster)
         return analyses | "Write" >> beam.ParDo(_WriteHour(self._nowcaster))
 
 
-class RecordNowcast(beam.PTransform):
-    """Notes in the folder until which hour `Nowcast`'s records have all come this far.
+class _Prepare(HourRecords):
+    """It needs the hours in order, since an image's errors are learned from the past."""
 
-    The manifest does not wait for these stages, so a restart takes them up from this note instead.
-    """
+    def __init__(self, nowcaster: "Nowcaster") -> None:
+        super().__init__(nowcaster.folder)
+        self._nowcaster = nowcaster
 
-    def __init__(self, folder: str) -> None:
-        super().__init__()
-        self._folder = folder
-
-    def expand(self, maps: beam.PCollection) -> beam.PCollection:
-        return on_one_key(maps | beam.FlatMap(_closed_hour)) | beam.ParDo(_Record(self._folder))
-
-
-def _progress_uri(folder: str) -> str:
-    return store.join(folder, "state", "nowcast-progress.avro")
-
-
-def _read_progress(folder: str) -> int:
-    """The first hour that may lack its nowcast."""
-    (record,) = read_records(_progress_uri(folder), "nowcast progress", PROGRESS_VERSION)
-    return max(record.facts["next_hour"], read_manifest(folder).start)
-
-
-def _write_progress(folder: str, hour: int) -> None:
-    record = ArrayRecord({"next_hour": int(hour)})
-    write_records(_progress_uri(folder), "nowcast progress", PROGRESS_VERSION, [record])
-
-
-class _Prepare(beam.DoFn):
-    """Takes the hours in order, since the errors that an image is analysed with are learned from the past."""
-
-    NEXT_HOUR = ReadModifyWriteStateSpec("next_hour", beam.coders.VarIntCoder())
-
-    def __init__(self, folder: str, nowcaster: "Nowcaster | None") -> None:
-        self._folder, self._nowcaster = folder, nowcaster
-
-    def process(
-        self, element: tuple[int, Reached], state: Any = beam.DoFn.StateParam(NEXT_HOUR)
-    ) -> Iterator[ArrayRecord]:
-        closed, end, newest = element[1]
-        first, manifest = state.read() or _read_progress(self._folder), read_manifest(self._folder)
-        for hour in range(first, end):
-            images = read_run_hour(self._folder, manifest.tiling, hour)
-            if newest and hour >= closed:  # some tiles may have written a later image already
-                images = images.take(images.time <= newest)
-            facts = {"hour": hour, "is_closed": hour < closed}
-            if self._nowcaster and images.time.size:
-                records = self._nowcaster.prepare(manifest, images)
-                yield from (ArrayRecord(record.facts | facts, record.arrays) for record in records)
-            elif images.time.size or hour < closed:
-                yield ArrayRecord(facts, {"time": images.time, "clearsky_index": images.clearsky_index})
-        state.write(max(first, closed))
+    def records(self, facts: dict[str, Any]) -> Iterator[ArrayRecord]:
+        manifest = self._nowcaster.manifest
+        images = read_run_hour(self.folder, manifest.tiling, facts["hour"])
+        if facts["newest"]:
+            images = images.take(images.time <= facts["newest"])
+        if images.time.size:
+            records = self._nowcaster.prepare(manifest, images)
+            yield from (ArrayRecord(record.facts | facts, record.arrays) for record in records)
+        elif facts["is_closed"]:
+            yield ArrayRecord(facts, {"time": images.time, "clearsky_index": images.clearsky_index})
 
 
 def _analyse_by_hour(record: ArrayRecord, nowcaster: Any) -> tuple[int, ArrayRecord]:
@@ -155,7 +109,7 @@ class _WriteHour(beam.DoFn):
         analyses: Any = beam.DoFn.StateParam(ANALYSES),
         expected: Any = beam.DoFn.StateParam(EXPECTED),
     ) -> Iterator[ArrayRecord]:
-        hour, record = element
+        record = element[1]
         if not (times := record.arrays["time"].tolist()):
             yield record
             return
@@ -173,28 +127,8 @@ class _WriteHour(beam.DoFn):
             by_row = {one.facts["row"]: one for one in analyses.read()}
             analyses.clear()
             index = self._nowcaster.write([by_row[row] for row in rows])
-            facts = {"hour": hour, "is_closed": record.facts["is_closed"]}
+            facts = {name: record.facts[name] for name in ("hour", "is_closed", "newest")}
             yield ArrayRecord(facts, {"time": record.arrays["time"], "clearsky_index": index})
-
-
-def _closed_hour(maps: ArrayRecord) -> Iterator[int]:
-    if maps.facts["is_closed"]:
-        yield maps.facts["hour"]
-
-
-class _Record(beam.DoFn):
-    DONE = ReadModifyWriteStateSpec("done", ArrayRecordCoder())
-
-    def __init__(self, folder: str) -> None:
-        self._folder = folder
-
-    def process(self, element: tuple[int, int], state: Any = beam.DoFn.StateParam(DONE)) -> None:
-        held, hour = state.read(), element[1]
-        done = held.facts["periods"] if held else [(0, _read_progress(self._folder))]
-        periods = merged_periods([*done, (hour, hour + 1)])
-        if periods[0][1] > done[0][1]:
-            _write_progress(self._folder, periods[0][1])
-        state.write(ArrayRecord({"periods": periods}))
 
 
 @dataclass
@@ -256,7 +190,7 @@ class Nowcaster:
         facts, arrays = prepared.facts, prepared.arrays
         statistics = _from_arrays(Statistics, prepared)
         setting = self._setting(
-            self._manifest.region, statistics, arrays["sensor_cells"], arrays["sensor_variance"]
+            self.manifest.region, statistics, arrays["sensor_cells"], arrays["sensor_variance"]
         )
         case = Case(**facts["case"] | {name: arrays[name] for name in ("background", "albedo", "observed")})
         found = vars(analyse(setting, case, Parameters(**facts["parameters"])))
@@ -264,8 +198,11 @@ class Nowcaster:
         return ArrayRecord(facts, kept | {name: np.asarray(values) for name, values in found.items()})
 
     def write(self, analysed: Sequence[ArrayRecord]) -> np.ndarray:
-        """Write an hour's records of `analyse`, given in order. Returns the index as (image, cell)."""
-        manifest, time = self._manifest, analysed[0].arrays["time"]
+        """Write an hour's records of `analyse`, given in order.
+
+        Returns the index as (image, cell), with NaN where it is only the background's.
+        """
+        manifest, time = self.manifest, analysed[0].arrays["time"]
         background, ratio, index = (
             np.stack([record.arrays[name] for record in analysed])
             for name in ("background", "clear_ratio", "clearsky_index")
@@ -275,10 +212,10 @@ class Nowcaster:
         ghi_clear = clear_ghi(time, read_place(self.folder), clear_sky_of(manifest.settings.get("model")))
         for record in analysis_tiles(manifest.tiling, images, analyses, ghi_clear * ratio):
             write_analysis(self.folder, record)
-        return index.astype(np.float32)
+        return np.where([one.assimilated for one in analyses], index, np.nan).astype(np.float32)
 
     @cached_property
-    def _manifest(self) -> Manifest:
+    def manifest(self) -> Manifest:
         """For what never changes in it."""
         return read_manifest(self.folder)
 

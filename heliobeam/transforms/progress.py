@@ -29,9 +29,9 @@ class Listener(Protocol):
 
 
 class GatherProgress(beam.PTransform):
-    """(tile, end hour, Ending, newest scan's time) to `Reached`, each after a call of the listener."""
+    """(tile, end hour, Ending, newest scan's time) to `Reached`, each after a call of any listener."""
 
-    def __init__(self, tiles: int, first_hour: int, listener: Listener) -> None:
+    def __init__(self, tiles: int, first_hour: int, listener: Listener | None) -> None:
         super().__init__()
         self._gather = _Gather(tiles, first_hour, listener)
 
@@ -59,7 +59,7 @@ class _Gather(beam.DoFn):
 
     TILES = ReadModifyWriteStateSpec("tiles", ArrayRecordCoder())
 
-    def __init__(self, tiles: int, first_hour: int, listener: Listener) -> None:
+    def __init__(self, tiles: int, first_hour: int, listener: Listener | None) -> None:
         self._tiles, self._first_hour, self._listener = tiles, first_hour, listener
 
     def process(self, element: Any, state: Any = beam.DoFn.StateParam(TILES)) -> Iterator[Reached]:
@@ -72,7 +72,8 @@ class _Gather(beam.DoFn):
         marks[tile] = marks[tile] + 1 if is_preview else max(marks[tile], end)
         end = end if is_preview else int(marks.min())
         if is_news := marks.min() > before.min() and end > closed:
-            self._listener.written(closed, end, ending)
+            if self._listener:
+                self._listener.written(closed, end, ending)
             closed = end if ending == Ending.COMMIT else closed
         wanted = {
             n: v for n, v in (held | {name: marks}).items() if n.isalpha() or int(n.split()[0]) > closed

@@ -21,11 +21,11 @@ from heliobeam.io.in_memory import InMemoryEntry
 from heliobeam.io.model_inputs import add_snow
 from heliobeam.io.output.folder import write_rejections
 from heliobeam.models import MODEL_NAMES, model_named
-from heliobeam.models.parallax import halo
+from heliobeam.models.estimator import widest_border
 from heliobeam.schemas.elements import Coverage, Ending, Entry, Rejection, Scans, Task, TileScans
 from heliobeam.schemas.errors import InputError
-from heliobeam.schemas.region import Grid, Region, Tiling, checked_tile_size
-from heliobeam.schemas.settings import Path, listed
+from heliobeam.schemas.region import Region, Tiling, checked_tile_size
+from heliobeam.schemas.settings import STEPS, Path, check_forecast, listed
 from heliobeam.schemas.table_format import TableFormat
 from heliobeam.schemas.time import TimeLike, parse_period
 from heliobeam.transforms.counters import count
@@ -56,6 +56,9 @@ class ReadScans(beam.PTransform):
         own models; a model of yours may need more.
     infrared, snow_band
         False saves reading the infrared band, or the one near 1.6 µm. A model that uses it then does without.
+    forecast
+        The minutes of a Forecast that follows. Sites then get the surroundings that it needs, and a live
+        feed gives each image as it comes, and again when its hour closes.
     watch, poll, lateness, idle_exit
         With `watch=True` the input is a live feed, followed as `heliobeam.stream` does, and the result is
         unbounded. Unless the region and `start` are given, building the pipeline waits for the first image.
@@ -79,6 +82,7 @@ class ReadScans(beam.PTransform):
         warm_up_days: int | None = None,
         infrared: bool = True,
         snow_band: bool = True,
+        forecast: int | None = None,
         watch: bool = False,
         poll: float | None = None,
         lateness: float | None = None,
@@ -102,6 +106,9 @@ class ReadScans(beam.PTransform):
         self._watch, self._timing = watch, {name: v for name, v in timing.items() if v is not None}
         if self._timing and not watch:
             raise InputError(f"{next(iter(self._timing))} is for a live feed: give watch=True too")
+        self._forecast = forecast
+        if forecast is not None:
+            check_forecast(forecast, STEPS[0])
         if self._warm_up < 0:
             raise InputError(f"warm_up_days needs a number from 0 up, not {warm_up_days}")
 
@@ -131,17 +138,17 @@ class ReadScans(beam.PTransform):
         watch.check_folders()
         if (first := Opening(watch, self._area, self._warm_up, launching=True).find()) is None:
             raise InputError(f"{', '.join(sources)}: no usable image came before idle_exit")
-        tasks = begin | FollowFeed(FeedScheduler(watch, first.region, first.begin), first.cursor.encode())
+        source = FeedScheduler(watch, first.region, first.begin, previews=bool(self._forecast))
+        tasks = begin | FollowFeed(source, first.cursor.encode())
         coverage = self._coverage(first, first.begin, first.start, None)
         return tasks | DecodeTasks(coverage, self._reading, first.elevation, warn=True)
 
     def _coverage(
         self, found: "InputCatalog | Beginning", begin: int, start: int, end: int | None
     ) -> Coverage:
-        """Tiles get the border that a model needs if it moves clouds to their shadows."""
+        """Tiles get the border that a model needs if it moves clouds to their shadows, or a forecast does."""
         region, reading = found.region, self._reading
-        border = halo(region.resolution) if isinstance(region, Grid) or found.surroundings else 0
-        tiling = Tiling(region, self._tile_size, border)
+        tiling = Tiling(region, self._tile_size, widest_border(region, found.surroundings, self._forecast))
         return Coverage(tiling, begin, start, end, reading.band, reading.images_per_hour)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 
 from heliobeam.io.output.folder import read_manifest, write_rejections
+from heliobeam.io.output.forecast import write_maps
 from heliobeam.io.output.parquet import write_block, write_images
 from heliobeam.io.output.state import Tally, has_tally, read_tally, write_checkpoint, write_tally
 from heliobeam.models import bounds
@@ -115,6 +116,8 @@ class _WriteAtOnce(beam.DoFn):
             write_block(self._folder, self._tiling, block, table)
         for images in output.images:
             write_images(self._folder, self._tiling, int(images.time[0]) // 3600, images)
+        if output.maps:
+            write_maps(self._folder, output.tile, output.maps)
         if output.checkpoint:
             write_checkpoint(self._folder, output.tile, output.checkpoint)
 

@@ -44,20 +44,21 @@ from heliobeam.schemas.elements import (
     Hours,
     Job,
     TileImages,
+    TileMaps,
     TileOutput,
     TileScans,
 )
 from heliobeam.schemas.errors import InputError
 from heliobeam.schemas.manifest import SURROUNDINGS, Manifest
 from heliobeam.schemas.records import ArrayRecord
-from heliobeam.schemas.region import Region, SiteProperties, Tiling
+from heliobeam.schemas.region import Region, SiteProperties, Sites, Tiling
 from heliobeam.schemas.settings import Settings
 from heliobeam.schemas.time import Period, label, parse_hour
 from heliobeam.science.kernels import usable_cores
 from heliobeam.transforms.hours import COMMAND
 
 KeyedScans = tuple[int, TileScans]
-IMAGES, STATES = "images", "states"  # the tags of those outputs
+IMAGES, MAPS, STATES = "images", "maps", "states"  # the tags of those outputs
 FOR_EVER = 2**40  # hours
 _LONG_WAIT = 48  # hours of scans behind a missing one, at which a live feed warns
 _MOST_TILES_KEPT = 256  # ready on a worker; each holds over a megabyte of geometry
@@ -73,16 +74,20 @@ class ModelInputs:
     settings: Settings
     folder: str | None = None
     manifest: Manifest | None = None
+    keep_maps: bool = False
 
     def tiling(self, given: Tiling) -> Tiling:
-        """That of the scans, or the same without its border if the model or the stored history has none."""
+        """That of the scans, with as much of its border as the model or the stored history has."""
+        if self.keep_maps and not self.manifest and isinstance(given.region, Sites):
+            return given
         around = SURROUNDINGS in self.manifest.progress if self.manifest else given.halo > 0
         model, height = model_named(self.settings.model), self.settings.cloud_height
-        wanted = model_tiling(given.region, given.size, model, height, around)
+        wanted = model_tiling(given.region, given.size, model, height, around, self.settings.forecast)
         if wanted.halo > given.halo:
-            raise InputError(
-                f"{self.folder}: was made from images, and the scans hold nothing around its sites"
-            )
+            cause = "was made from images, and the scans hold nothing around its sites"
+            if given.halo:
+                cause = f"holds its sites' surroundings: give ReadScans forecast={self.settings.forecast}"
+            raise InputError(f"{self.folder}: {cause}")
         return given if wanted == given else wanted
 
     def job(self, coverage: Coverage) -> Job:
@@ -96,7 +101,7 @@ class ModelInputs:
                 coverage.start,
                 settings.cloud_height,
                 keep_images=settings.keep_images,
-                step=settings.step,
+                keep_maps=self.keep_maps,
             )
         if (stored.region, stored.tile_size) != (tiling.region, tiling.size):
             raise InputError(f"{self.folder}: has another region or tile size than the scans")
@@ -113,6 +118,7 @@ class ModelInputs:
             pixels,
             settings.keep_images,
             settings.step,
+            self.keep_maps,
         )
 
     def site(self, key: int, scans: TileScans) -> SiteProperties:
@@ -286,7 +292,7 @@ class EstimateOutputs(_Stage):
 
 
 class EstimateHours(EstimateOutputs):
-    """Gives Hours in place of TileOutputs, with images and states as tagged outputs."""
+    """Gives Hours in place of TileOutputs, with images, maps and states as tagged outputs."""
 
     def _outputs(self, tile: _Tile, scans: TileScans, given_until: Any) -> Iterator[Any]:
         """A tile's outputs repeat the hours of their open file. Give each hour once, when it is final."""
@@ -305,6 +311,9 @@ class EstimateHours(EstimateOutputs):
                 }
                 element = output.tile, TileImages(**values, manifest=tile.manifest, site=tile.site)
                 yield TaggedOutput(IMAGES, TimestampedValue(element, int(images.time[0]) // 3600 * 3600))
+            if maps := output.maps:
+                described = output.tile, TileMaps(output.tile, maps, tile.manifest, tile.site)
+                yield TaggedOutput(MAPS, TimestampedValue(described, maps.hour * 3600))
             if saved := output.checkpoint:
                 marked = ArrayRecord(saved.facts | tile.mark, saved.arrays)
                 yield TaggedOutput(STATES, TimestampedValue((output.tile, marked), scans.end * 3600 - 1))
@@ -328,7 +337,7 @@ class EstimateHours(EstimateOutputs):
     def _job_and_start(
         self, key: int, job: Job, states: Any, settings: Settings, made_with: dict[str, Any]
     ) -> tuple[Job, int]:
-        job = replace(job, keep_pixels=False)
+        job = replace(job, keep_pixels=False, step=None)
         if not (first := self._first_state(key, states)):
             return job, job.start
         if not self._inputs.folder:
@@ -341,7 +350,9 @@ class EstimateHours(EstimateOutputs):
 def _identity(settings: Settings, site: SiteProperties) -> dict[str, Any]:
     """What two pipelines must share for one to go on from the other's state."""
     shared = {
-        name: value for name, value in settings.to_json().items() if name not in ("snow", "keep_images")
+        name: value
+        for name, value in settings.to_json().items()
+        if name not in ("snow", "keep_images", "forecast")
     }
     corners = np.round([site.latitude[[0, -1]], site.longitude[[0, -1]]], 6).T.tolist()
     return shared | {"tile": f"{site.latitude.size} cells from {corners[0]} to {corners[1]}"}
@@ -350,7 +361,7 @@ def _identity(settings: Settings, site: SiteProperties) -> dict[str, Any]:
 def _continuing(job: Job, state: ArrayRecord, identity: dict[str, Any], settings: Settings) -> Job:
     """The job that an earlier pipeline's state belongs to. InputError if that had other settings."""
     for name, value in state.facts["made_with"].items():
-        if value != identity[name] and not replaces(name, value, settings.atmosphere.get(name)):
+        if value != identity.get(name) and not replaces(name, value, settings.atmosphere.get(name)):
             raise InputError(f"state was made with another {name} ({value}, not {identity[name]})")
     check_snow_goes_on(state.facts["snow"], settings.snow, "state")
     return replace(job, start=state.facts["start"])

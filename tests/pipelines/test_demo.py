@@ -25,6 +25,9 @@ def test_the_demo_runs_every_stage_and_comes_near_the_truth(tmp_path, monkeypatc
         "GHI repair",
         "Downscaling",
         "Assimilation",
+        "The latest forecast",
+        "The clouds' motion",
+        "Skill by lead",
         "Pixels and their dynamic range",
     } <= set(cards)
     assert len(cards["GHI errors"]) == 5 and "Input set aside" not in cards

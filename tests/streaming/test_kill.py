@@ -14,6 +14,7 @@ import pytest
 
 import heliobeam
 from heliobeam import Flag
+from heliobeam.schemas.time import label
 from tests.support.archive import assert_same_rows, rows
 from tests.support.live import AREA, LATENESS, deliver, hour_of, reasons, scan_time, shuffled, written_until
 from tests.support.victim import work
@@ -95,3 +96,21 @@ def test_stream_loses_doubles_and_changes_no_row(start, archive, expected, inbox
     assert_same_rows(output, expected)
     assert not [reason for reason in reasons(output).values() if "late" in reason]
     assert len(set(written)) > 3
+
+
+@pytest.mark.parametrize("command", ["run", "stream"])
+def test_no_forecast_or_subhourly_row_is_lost_or_changed(start, archive, tmp_path, command):
+    chance, output, killed = random.Random(3), tmp_path / "out", 0
+    settings = {"step": 15, "forecast": 60, "end": label(archive.scene.start + 36), **AREA}
+    heliobeam.run(archive.images, tmp_path / "whole", **settings)
+    for trial in range(KILLS):  # `run` starts its segment again, so it needs ever more writes to get further
+        moment = draw(chance, 60) if command == "stream" else (30 * (trial + 1), 0)
+        process, _ = start(moment, command, archive.images, output, **settings)
+        process.join()
+        if process.exitcode != -signal.SIGKILL:
+            break
+        killed += 1
+    getattr(heliobeam, command)(archive.images, output, **settings)
+    assert killed > 3
+    for table in ("forecast", "subhourly"):
+        pd.testing.assert_frame_equal(rows(output, table), rows(tmp_path / "whole", table), check_exact=True)

@@ -35,9 +35,10 @@ def heliobeam(*words):
     return main([*map(str, words), "--quiet"])
 
 
-def rows(folder):
-    table = pd.read_parquet(Path(folder) / "hourly")
-    return table.sort_values(["time", "latitude", "longitude"], ignore_index=True)
+def rows(folder, table="hourly"):
+    found = pd.read_parquet(Path(folder) / table)
+    keys = [name for name in ("issued", "time", "latitude", "longitude") if name in found]
+    return found.sort_values(keys, ignore_index=True)
 
 
 def assert_same_rows(folder, expected):

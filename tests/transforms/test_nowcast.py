@@ -10,7 +10,8 @@ from heliobeam.io.providers.background import read_run_hour
 from heliobeam.pipelines.runners.runner import run_pipeline
 from heliobeam.schemas.interpolation import Parameters, Tuned
 from heliobeam.schemas.records import ArrayRecord
-from heliobeam.transforms.nowcast import Nowcast, Nowcaster, RecordNowcast, _WriteHour
+from heliobeam.transforms.each_hour import RecordHours
+from heliobeam.transforms.nowcast import Nowcast, Nowcaster, _WriteHour
 from heliobeam.transforms.progress import Reached
 from tests.support.assimilation import TUCSON, pyranometer, read_maps, seconds, write_run, write_sensors
 
@@ -119,8 +120,8 @@ def follow(folder, nowcaster, first_hour, reached, expected, spread=False):
 
     def build(pipeline):
         given = pipeline | beam.Create(reached, reshuffle=False).with_output_types(Reached)
-        maps = given | Nowcast(str(folder), first_hour, nowcaster, spread)
-        maps | RecordNowcast(str(folder))
+        maps = given | Nowcast(first_hour, nowcaster, spread)
+        maps | RecordHours(str(folder))
         assert_that(maps | beam.Map(describe), equal_to(expected))
 
     run_pipeline(build)
@@ -141,8 +142,9 @@ def test_a_restart_analyses_the_hours_that_the_manifest_had_left_behind(tmp_path
 
 def test_an_open_hour_is_given_as_far_as_the_image_that_all_tiles_have(tmp_path):
     folder = write_run(tmp_path / "live", TUCSON, TIMES, 0.5, 0.3)
-    follow(folder, None, HOUR, [(HOUR, HOUR + 1, int(TIMES[1]))], [(0, False, [0.5] * 2)])
-    follow(folder, None, HOUR, [(HOUR + 1, HOUR + 1, 0)], [(0, True, [0.5] * 6)])
+    nowcaster = Nowcaster(str(folder), (str(sensors(tmp_path / "sensors.csv", 0.8)),))
+    follow(folder, nowcaster, HOUR, [(HOUR, HOUR + 1, int(TIMES[1]))], [(0, False, [0.8] * 2)])
+    follow(folder, nowcaster, HOUR, [(HOUR + 1, HOUR + 1, 0)], [(0, True, [0.8] * 6)])
 
 
 def test_analyses_that_come_late_or_twice_do_not_shorten_an_hour(tmp_path):
@@ -153,7 +155,8 @@ def test_analyses_that_come_late_or_twice_do_not_shorten_an_hour(tmp_path):
 
     def analyses(count, is_closed):
         records = map(nowcaster.analyse, nowcaster.prepare(manifest, images.take(slice(count))))
-        return [(HOUR, ArrayRecord(r.facts | {"is_closed": is_closed}, r.arrays)) for r in records]
+        facts = {"hour": HOUR, "is_closed": is_closed, "newest": 0}
+        return [(HOUR, ArrayRecord(r.facts | facts, r.arrays)) for r in records]
 
     early, whole = analyses(2, False), analyses(6, True)
     arrivals = [early[0], *whole[:0:-1], whole[3], early[1], whole[0], *early]

@@ -42,11 +42,14 @@ class Selection:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.period[1] - self.period[0], *cf.spatial_dimensions(self.region).values())
+        return (
+            (self.period[1] - self.period[0]) * 60 // self.hourly.step,
+            *cf.spatial_dimensions(self.region).values(),
+        )
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        """The shape of a stored chunk: one tile, for a whole number of days."""
+        """The shape of a stored chunk: one tile, for a multiple of 24 rows, which is of whole hours."""
         side = self.hourly.manifest.tile_size ** (1 if isinstance(self.region, Grid) else 2)
         tile = [min(size, side) for size in self.shape[1:]]
         return (min(max(_VALUES_IN_A_CHUNK // int(np.prod(tile)) // 24, 1) * 24, self.shape[0]), *tile)
@@ -58,9 +61,13 @@ def write_netcdf(uri: str, selection: Selection) -> Counter[str]:
     import h5py
 
     with store.staged(uri) as path, h5netcdf.File(path, "w") as file:
-        file.attrs.update(cf.global_attributes(selection.hourly.manifest, selection.region))
+        file.attrs.update(
+            cf.global_attributes(selection.hourly.manifest, selection.region, selection.hourly.step)
+        )
         file.dimensions = {"time": selection.shape[0], "bounds": 2, **cf.spatial_dimensions(selection.region)}
-        for name, (dims, attributes, values) in cf.variables(selection.region, selection.period).items():
+        for name, (dims, attributes, values) in cf.variables(
+            selection.region, selection.period, selection.hourly.step
+        ).items():
             if values is None:
                 options = {"chunks": selection.chunks, "fillvalue": _fill_value(name), **_COMPRESSION}
                 variable = file.create_variable(name, dims, cf.column_type(name), **options)
@@ -105,8 +112,12 @@ def _write_group(target: Any, selection: Selection) -> Counter[str]:
     import zarr
 
     group = zarr.open_group(target, mode="w", zarr_format=2)
-    group.attrs.update(cf.global_attributes(selection.hourly.manifest, selection.region))
-    for name, (dims, attributes, values) in cf.variables(selection.region, selection.period).items():
+    group.attrs.update(
+        cf.global_attributes(selection.hourly.manifest, selection.region, selection.hourly.step)
+    )
+    for name, (dims, attributes, values) in cf.variables(
+        selection.region, selection.period, selection.hourly.step
+    ).items():
         plain = {key: np.asarray(value).tolist() for key, value in attributes.items()}
         options: dict[str, Any] = {
             "attributes": plain | {"_ARRAY_DIMENSIONS": list(dims)},
@@ -148,13 +159,14 @@ def _write_columns(selection: Selection, arrays: Any) -> Counter[str]:
 def _pieces(selection: Selection) -> Iterator[tuple[tuple[slice, ...], dict[str, np.ndarray]]]:
     """The selection's columns in runs of whole chunks, each with its slices in the output arrays."""
     tiling, (first, last), cell = selection.hourly.manifest.tiling, selection.period, selection.cell
-    step = selection.chunks[0] * max(_VALUES_IN_A_PIECE // int(np.prod(selection.chunks)), 1)
+    each = 60 // selection.hourly.step  # rows an hour
+    step = selection.chunks[0] * max(_VALUES_IN_A_PIECE // int(np.prod(selection.chunks)), 1) // each
     for key in range(len(tiling)) if cell is None else [tiling.key_of(cell)]:
         corners = tiling.tile(key).cells[[0, -1]] if cell is None else np.zeros(2, int)
         box = [slice(int(low), int(high) + 1) for low, high in np.unravel_index(corners, selection.shape[1:])]
         for start in range(first, last, step):
             end = min(start + step, last)
             yield (
-                (slice(start - first, end - first), *box),
+                (slice((start - first) * each, (end - first) * each), *box),
                 selection.hourly.tile(key, (start, end), selection.fill, cell),
             )

@@ -1,9 +1,10 @@
-"""SAM's weather CSV: local standard time, with each hour's mean at minute 30. A missing value is empty."""
+"""SAM's weather CSV: local standard time, with each mean at its middle. A missing value is empty."""
 
 import numpy as np
 
 import heliobeam
 from heliobeam.io.export.site_series import SiteSeries
+from heliobeam.io.output.cf import interval_name
 from heliobeam.io.tables.writing import header_field, number_cells
 
 # Heading, unit, and the factor from our unit.
@@ -21,7 +22,7 @@ _COLUMNS = {
 
 
 def sam_text(series: SiteSeries) -> str:
-    nothing = np.full(series.hours.size, np.nan)
+    nothing = np.full(series.clock.size, np.nan)
     values = {"temp_air": nothing, "wind_speed": nothing} | series.columns
     present = {name: column for name, column in _COLUMNS.items() if name in values}
     metadata = _metadata(series) | {f"{heading} Units": unit for heading, unit, _ in present.values()}
@@ -29,7 +30,9 @@ def sam_text(series: SiteSeries) -> str:
         number_cells(values[n] * factor, 4 if unit == "W/m2" else 2)
         for n, (_, unit, factor) in present.items()
     ]
-    times = [f"{t.year},{t.month},{t.day},{t.hour},30" for t in series.clock.tolist()]
+    times = [
+        f"{t.year},{t.month},{t.day},{t.hour},{t.minute + series.step / 2:g}" for t in series.clock.tolist()
+    ]
     headings = ["Year,Month,Day,Hour,Minute", *(column[0] for column in present.values()), "Heliobeam Flags"]
     hours = zip(times, *cells, number_cells(values["flags"], 0), strict=True)
     rows = [metadata, metadata.values(), headings, *hours]
@@ -37,7 +40,7 @@ def sam_text(series: SiteSeries) -> str:
 
 
 def _metadata(series: SiteSeries) -> dict[str, str]:
-    zone = f"{series.utc_offset:z.0f}"
+    zone, span = f"{series.utc_offset:z.0f}", interval_name(series.step)
     return {
         "Source": f"heliobeam {heliobeam.__version__}",
         "Location ID": "0",
@@ -49,5 +52,5 @@ def _metadata(series: SiteSeries) -> dict[str, str]:
         "Time Zone": zone,
         "Elevation": f"{series.elevation:z.0f}",
         "Local Time Zone": zone,
-        "Time Label": "middle of the hour in local standard time; values are means over the hour",
+        "Time Label": f"middle of the {span} in local standard time; values are means over the {span}",
     } | ({"Typical Months": series.typical_months} if series.typical_years else {})

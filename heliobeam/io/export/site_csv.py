@@ -7,7 +7,7 @@ from itertools import repeat
 import numpy as np
 
 from heliobeam.io.export.site_series import SiteSeries
-from heliobeam.io.output.cf import TIME_LABEL
+from heliobeam.io.output.cf import time_label
 from heliobeam.io.tables.writing import inert, number_cells
 
 _WEATHER_UNITS = {
@@ -33,7 +33,7 @@ def csv_text(series: SiteSeries, header: bool = True) -> str:
         "longitude": repeat(series.longitude),
         **{name: number_cells(v, 2 if name in _WEATHER_UNITS else 4) for name, v in series.columns.items()},
         "units": repeat(" | ".join(units)),
-        "time_label": repeat(TIME_LABEL.replace(";", ":")),
+        "time_label": repeat(time_label(series.step).replace(";", ":")),
     }
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

@@ -42,11 +42,13 @@ class SiteSeries:
     columns: dict[str, np.ndarray]
     utc_offset: float = 0  # hours by which the clock of an export is ahead of UTC
     typical_years: tuple[int, ...] = ()  # of a typical year: the year of each month
+    step: int = 60  # minutes; each of `hours` has a row for each of its intervals
 
     @property
     def clock(self) -> np.ndarray:
-        """The start of each hour, in the time zone of `utc_offset`."""
-        return (self.hours * 60 + round(self.utc_offset * 60)).astype("M8[m]")
+        """The start of each row, in the time zone of `utc_offset`."""
+        minutes = (self.hours[:, None] * 60 + np.arange(0, 60, self.step)).ravel()
+        return (minutes + round(self.utc_offset * 60)).astype("M8[m]")
 
     @property
     def typical_months(self) -> str:
@@ -63,8 +65,8 @@ class Weather:
         if not {"temp_air", "wind_speed"} & self._stations[0].values.keys():
             raise BadFile(uri, "it has neither temp_air nor wind_speed (POWER's T2M and WS10M)")
 
-    def at(self, latitude: float, longitude: float, period: Period) -> dict[str, np.ndarray]:
-        """Hourly means at the nearest of the file's places; NaN for an hour that it doesn't cover."""
+    def at(self, latitude: float, longitude: float, period: Period, step: int = 60) -> dict[str, np.ndarray]:
+        """Means over `step` minutes at the nearest of the file's places; NaN where it has none."""
         station, distance = nearest(self._stations, latitude, longitude)
         if distance > _NEAR_KM:
             _LOG.warning(
@@ -74,13 +76,14 @@ class Weather:
             raise BadFile(self.uri, "it holds daily or monthly values, and hourly weather is needed")
         names = [name for name in _WEATHER_RANGES if name in station.values]
         if (source := _typical_hours(station, period)) is None:
-            columns = {name: _hourly_weather(station, name, period) for name in names}
+            columns = {name: _weather_means(station, name, period, step) for name in names}
         else:
             warn_once(
                 f"{self.uri}: it holds a typical year, so each hour takes the weather of its date in that"
             )
             own = station_period(station)
-            columns = {name: _hourly_weather(station, name, own)[source - own[0]] for name in names}
+            year = {name: _weather_means(station, name, own, step).reshape(-1, 60 // step) for name in names}
+            columns = {name: values[source - own[0]].ravel() for name, values in year.items()}
         if all(np.isnan(values).all() for values in columns.values()):
             raise BadFile(self.uri, "it has no weather in the hours that were asked for")
         return columns
@@ -89,13 +92,16 @@ class Weather:
 def site_series(hourly: Hourly, cell: int, period: Period, fill: bool, weather: Weather | None) -> SiteSeries:
     """A cell's series in UTC, with gaps filled if `fill`, and with the weather nearest to it."""
     position = hourly.position_of(cell)
-    columns = hourly.series(cell, period, fill) | (weather.at(*position, period) if weather else {})
+    columns = hourly.series(cell, period, fill) | (
+        weather.at(*position, period, hourly.step) if weather else {}
+    )
     return SiteSeries(
         hourly.name_of(cell),
         *position,
         float(hourly.site_properties.elevation[cell]),
         np.arange(*period),
         columns,
+        step=hourly.step,
     )
 
 
@@ -118,16 +124,15 @@ def _hour_of_year(hours: np.ndarray) -> np.ndarray:
     return hours - start - (end - start - _HOURS_IN_A_YEAR) * (hours - start >= 59 * 24)
 
 
-def _hourly_weather(station: Station, name: str, period: Period) -> np.ndarray:
+def _weather_means(station: Station, name: str, period: Period, step: int) -> np.ndarray:
+    def means(values: np.ndarray) -> np.ndarray:
+        return station_hours(replace(station, values={"": values}), "", period, _LEAST_MINUTES, step)
+
     values = _plausible(station, name)
     if name != "wind_direction":
-        return _hourly_mean(station, values, period)
-    east, north = (_hourly_mean(station, part(np.radians(values)), period) for part in (np.sin, np.cos))
+        return means(values)
+    east, north = (means(part(np.radians(values))) for part in (np.sin, np.cos))
     return np.degrees(np.arctan2(east, north)).round(6) % 360
-
-
-def _hourly_mean(station: Station, values: np.ndarray, period: Period) -> np.ndarray:
-    return station_hours(replace(station, values={"": values}), "", period, _LEAST_MINUTES)
 
 
 def _plausible(station: Station, name: str) -> np.ndarray:

@@ -30,7 +30,7 @@ from heliobeam.schemas.settings import Settings
 
 PLACE_VERSION = 2  # version 1 has no `given`
 REJECTED_VERSION = 1
-_TABLES = ("hourly", "monthly", "analysis", "images", "pixels")
+_TABLES = ("hourly", "subhourly", "forecast", "monthly", "analysis", "images", "pixels")
 
 # What a setting counts as in a manifest that lacks it, as one written before the setting existed does.
 # A default of None needs no entry. `correct` copies its source's settings, and a grid file has no model.
@@ -57,12 +57,16 @@ def is_output(folder: str) -> bool:
     return store.exists(store.join(folder, "manifest.json"))
 
 
+def not_an_output(folder: str, cause: str = "") -> InputError:
+    parent, _, name = folder.rstrip("/").rpartition("/")
+    hint = f"; give {parent or '.'}" if name in _TABLES else ""
+    return InputError(f"{folder}: {cause}not a heliobeam output folder (it has no manifest.json){hint}")
+
+
 def read_manifest(folder: str) -> Manifest:
     uri = store.join(folder, "manifest.json")
     if not store.exists(uri):
-        parent, _, name = folder.rstrip("/").rpartition("/")
-        hint = f"; give {parent or '.'}" if name in _TABLES else ""
-        raise InputError(f"{folder}: not a heliobeam output folder (it has no manifest.json){hint}")
+        raise not_an_output(folder)
     try:
         record = json.loads(store.read_bytes(uri))
         if (found := record["format_version"]) > OUTPUT_VERSION:

@@ -1,7 +1,7 @@
 """Reading `hourly/` by cell or by tile, with gaps filled if that is asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,7 @@ class Hourly:
 
     folder: str
     manifest: Manifest
+    step: int = field(default=60, kw_only=True)  # minutes; only a Subhourly has fewer
 
     @classmethod
     def open(cls, folder: str) -> "Hourly":
@@ -89,7 +90,7 @@ class Hourly:
     def tile(self, key: int, period: Period, fill: bool = False, cell: int | None = None) -> Columns:
         """A tile's columns, or those of one `cell` in it, for a period within the folder's."""
         padded = self._clip((period[0] - REACH - 2, period[1] + REACH + 2)) if fill else period
-        columns = self._read(key, padded, cell)
+        columns = self.read(key, padded, cell)
         if fill:
             self._fill(
                 columns, padded, self.manifest.tiling.tile(key).cells if cell is None else np.array([cell])
@@ -113,8 +114,16 @@ class Hourly:
     def _clip(self, period: Period) -> Period:
         return max(period[0], self.manifest.start), min(period[1], self.manifest.end)
 
-    def _read(self, key: int, period: Period, cell: int | None) -> Columns:
-        return read_block(self.folder, self.manifest.tiling, key, period, cell=cell).columns
+    def read(
+        self, key: int, period: Period, cell: int | None, names: Sequence[str] = HOURLY_COLUMNS
+    ) -> Columns:
+        """A tile's columns as they are stored, or those of one `cell` in it."""
+        return read_block(self.folder, self.manifest.tiling, key, period, names, cell=cell).columns
+
+    def read_cell(self, cell: int, period: Period, names: Sequence[str] = HOURLY_COLUMNS) -> Columns:
+        """One cell's stored columns as flat arrays, for a period within the folder's."""
+        columns = self.read(self.manifest.tiling.key_of(cell), period, cell, names)
+        return {name: values[:, 0] for name, values in columns.items()}
 
     def sky(self, period: Period, cells: np.ndarray) -> Sky:
         """The sun, and the clear sky of the folder's model under its monthly atmosphere."""
@@ -137,15 +146,6 @@ class Hourly:
             filled = fill_gaps({n: v[:, some] for n, v in columns.items()}, self.sky(period, cells[some]))
             for name, values in filled.items():
                 columns[name][:, some] = rounded(name, values)
-
-
-def read_cell(
-    folder: str, manifest: Manifest, cell: int, period: Period, names: Sequence[str] = HOURLY_COLUMNS
-) -> Columns:
-    """One cell's columns, for a period within the manifest's."""
-    tiling = manifest.tiling
-    block = read_block(folder, tiling, tiling.key_of(cell), period, names, cell=cell)
-    return {name: values[:, 0] for name, values in block.columns.items()}
 
 
 def count_gaps(columns: Columns) -> dict[str, int]:

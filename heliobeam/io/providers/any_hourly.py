@@ -4,6 +4,7 @@ A table, or some cells of a grid, is held in memory with all the columns of `hou
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,11 +12,11 @@ import numpy as np
 
 from heliobeam.io import store
 from heliobeam.io.atmosphere import load_place
-from heliobeam.io.output.folder import is_output
+from heliobeam.io.output.folder import is_output, not_an_output
 from heliobeam.io.output.hourly import Columns, Hourly, SiteLike
 from heliobeam.io.providers.estimates import COMPONENTS, Estimates, open_estimates
 from heliobeam.io.providers.irradiance import MOST_AT_NIGHT, components_of, is_gridded, plausible
-from heliobeam.schemas.elements import Block
+from heliobeam.schemas.elements import HOURLY_COLUMNS, Block
 from heliobeam.schemas.errors import BadFile, InputError
 from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.region import SiteProperties, Sites, parse_site
@@ -42,10 +43,12 @@ class HourlyInMemory(Hourly):
     def site_properties(self) -> SiteProperties:
         return self.place
 
-    def _read(self, key: int, period: Period, cell: int | None) -> Columns:
+    def read(
+        self, key: int, period: Period, cell: int | None, names: Sequence[str] = HOURLY_COLUMNS
+    ) -> Columns:
         cells = self.manifest.tiling.tile(key).cells if cell is None else [cell]
         hours = Block(key, self.manifest.start, self.columns).between(*period)
-        return {name: values.take(cells, axis=1) for name, values in hours.columns.items()}
+        return {name: hours.columns[name].take(cells, axis=1) for name in names}
 
 
 def is_provider_file(uri: str) -> bool:
@@ -57,9 +60,7 @@ def open_hourly(uri: str, site: SiteLike, table_format: TableFormat | None) -> H
     """A folder; or a file's sites; or, if `site` is a position, what the file has for that position."""
     if not is_provider_file(uri):
         if not is_output(uri) and not store.expand(uri):
-            raise InputError(
-                f"{uri}: no such file, and not a heliobeam output folder (it has no manifest.json)"
-            )
+            raise not_an_output(uri, "no such file, and ")
         return Hourly.open(uri)
     position = (
         None if site is None or (isinstance(site, str) and not _is_position(site)) else parse_site(site)

@@ -238,7 +238,9 @@ def _open_folder(uri: str) -> Source:
     if manifest.end <= manifest.start:
         raise InputError(f"{uri}: holds no hours yet")
     period = manifest.start, manifest.end
-    return FolderSource(uri, manifest.tiling, period, components_of(manifest), manifest.settings)
+    # A run may take up forecasts later, and its hours stay what they were.
+    settings = {name: value for name, value in manifest.settings.items() if name != "forecast"}
+    return FolderSource(uri, manifest.tiling, period, components_of(manifest), settings)
 
 
 def _take(values: np.ndarray, columns: slice | np.ndarray) -> np.ndarray:
