@@ -1,6 +1,7 @@
 """`stream` on simulated feeds: how soon an hour or a forecast can be read, and what 180 days leave."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -15,8 +16,11 @@ import pyarrow.parquet as pq
 
 import heliobeam
 from benchmarks.result import Result
+from benchmarks.weather import START, hourly_scans
+from heliobeam.io.imagery.frames import write_frames
 from heliobeam.io.output.folder import is_output, read_manifest
 from heliobeam.io.output.forecast import list_forecasts
+from heliobeam.schemas.region import Grid
 from heliobeam.schemas.time import label, parse_hour, to_datetime
 from heliobeam.simulation.abi_writer import Sector, write_abi
 
@@ -40,6 +44,7 @@ def measure(scratch: Path, quick: bool) -> list[Result]:
     return [
         *_delays(scratch / "delay", quick),
         _forecast_delay(scratch / "forecast", quick),
+        _correction_delay(scratch / "correction", quick),
         *_growth(scratch / "growth", 8 if quick else 180),
     ]
 
@@ -153,6 +158,41 @@ def _forecast_delay(folder: Path, quick: bool) -> Result:
         f"median {np.median(delays):.1f} s, most {max(delays):.1f} s",
         f"≤ {MOST_FORECAST_DELAY:g} s",
         max(delays) <= MOST_FORECAST_DELAY,
+    )
+
+
+def _correction_delay(folder: Path, quick: bool) -> Result:
+    """A month ends, and hours close seconds apart while it is corrected. In real time few would meet it."""
+    bbox, first = ",".join(map(str, SMALL)) if quick else CONUS, START + 24 * 30
+    grid, sector = Grid.covering(tuple(map(float, bbox.split(","))), 0.1), Sector.conus(thin=8)
+    write_frames(folder / "frames", grid, hourly_scans(grid, 30))
+    heliobeam.run(folder / "frames", folder / "plain" / "out", start=label(START), end=label(first))
+    shutil.copytree(folder / "plain", folder / "correcting")
+    counts, hours = _clouds(sector.shape), range(first, first + 24)
+    files = [Path(write_abi(folder / "scans", hour * 3600 + 1800, sector, counts=counts)) for hour in hours]
+
+    def delays(name: str, *flags: str) -> Iterator[tuple[float, bool]]:
+        """Each hour's, and whether a month had been corrected before it."""
+        with _streaming(folder / name, ["-m", "heliobeam"], "--poll", str(POLL), *flags) as stream:
+            ended = stream.output / "state" / "correction-round.avro"
+            for hour, file in zip(hours, files, strict=True):
+                is_corrected, began = ended.exists(), time.perf_counter()
+                os.link(file, stream.feed / file.name)
+                stream.wait_for_hour(hour)
+                yield time.perf_counter() - began, is_corrected
+                time.sleep(_SCAN_INTERVAL)
+            if flags:
+                stream.wait_for(ended.exists)
+
+    plain, _ = np.transpose(list(delays("plain")))
+    correcting, was_done = np.transpose(list(delays("correcting", "--correct")))
+    during = (was_done == 0) & (np.array(hours) > first + 2)  # the month ends two hours later in the west
+    added = (correcting - plain)[during]
+    return Result(
+        f"stream, {grid.size:,} cells: what a month's correction adds to each of {added.size} hours' delays",
+        f"median {np.median(added):.1f} s, most {added.max():.1f} s, to {np.median(plain[during]):.1f} s",
+        f"≤ {MOST_DELAY:g} s",
+        added.max() <= MOST_DELAY,
     )
 
 

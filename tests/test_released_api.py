@@ -156,7 +156,7 @@ def _lost(where, then, now):
             yield from _lost(f"{where}.{key}", value, now[key]) if key in now else [f"{where}.{key} is gone"]
     elif where.endswith(".nargs") and (then, now) == (None, "+"):
         return  # one value is still taken, and no command has a positional argument for the flag to swallow
-    elif where.endswith((".choices", ".type")) and now is None:
+    elif where.endswith((".choices", "export.--year.type")) and now is None:
         return  # the flag now takes any value, and the function checks it
     elif where.endswith(".required") and not now:
         return  # a flag that had to be given still can be

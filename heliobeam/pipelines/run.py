@@ -113,7 +113,7 @@ def run(
             found, tiling.padded_region, request.reading, passes=2 if learns_specular(settings) else 1
         )
     check_reachable(beam_args, *sources, *listed(snow), folder)
-    with store.locked(folder):
+    with store.locked(folder), store.waiting_out_outages():
         earlier = earlier_manifest(folder)
         request.check_table_flags(folder, earlier)
         scope = request.scope(earlier)
@@ -155,12 +155,13 @@ def _work(workspace: Workspace, archive: Archive, scope: Scope, beam_args: Seque
     load = hourly_load(archive.images, first, whole, size, limit) if archive.embedded else None
     stages = 3 if workspace.settings.forecast else 2  # reading, modelling and forecasting each report
     with progress("Estimating irradiance", stages * (scope.end - first)):
-        for start, end in archive.segments(first, whole, load):
-            part = archive.within(start, end, catch_up=start == first)
-            state.note_used(workspace.output, [*part.images, *part.snow])
-            counted = _estimate(workspace, part, (start, end), Ending.COMMIT, beam_args)
-            workspace.record(next_hour=end, end=end, counts=_lasting(counted))
-            counts += counted
+        with archive.fetched(workspace, archive.segments(first, whole, load)) as periods:
+            for start, end in periods:
+                part = archive.within(start, end, catch_up=start == first)
+                state.note_used(workspace.output, [*part.images, *part.snow])
+                counted = _estimate(workspace, part, (start, end), Ending.COMMIT, beam_args)
+                workspace.record(next_hour=end, end=end, counts=_lasting(counted))
+                counts += counted
         if whole < scope.end:
             part = archive.within(whole, scope.end, catch_up=whole == first)
             counted = _estimate(workspace, part, (whole, scope.end), Ending.DRAFT, beam_args)
@@ -188,7 +189,10 @@ def _estimate(
 
 
 def _learn_specular(workspace: Workspace, archive: Archive, end: int, beam_args: Sequence[str]) -> None:
-    """Add the hours before `end` that the folder's specular table has not seen."""
+    """Add the hours before `end` that the folder's specular table has not seen.
+
+    Its segments are whole months even from a bucket: a tally can't tell part of a segment that it holds.
+    """
     learned = workspace.manifest.progress.get("specular", {})
     first = max([workspace.next_hour, *map(parse_hour, learned.values())])
     if first >= end:

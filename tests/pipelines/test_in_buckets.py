@@ -63,7 +63,8 @@ def test_s3_takes_the_output_of_run_and_then_of_stream(writable_s3, images, expe
     assert not writable_s3.uris(f"{output}/.") and writable_s3.get(f"{output}.nc").startswith(b"\x89HDF")
 
 
-def test_an_outage_stops_the_run_and_sets_no_good_file_aside(s3, images, expected, tmp_path, capsys):
+@pytest.mark.slow
+def test_an_endless_outage_stops_the_run_and_sets_no_good_file_aside(s3, images, expected, tmp_path, capsys):
     uris = publish(s3, images, "s3://noaa-goes18")
     command = ["run", "--input", "s3://noaa-goes18/ABI-L1b-RadC", "--output", tmp_path, *GRID, *PERIOD]
     name = uris[-3].rpartition("/")[2]

@@ -5,7 +5,7 @@ region's pixels are read.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -199,28 +199,41 @@ def image(uri: str, file: Root, band: int, is_infrared: bool, region: Region | N
     )
 
 
+def fixed_grid(uri: str, file: Root) -> FixedGrid:
+    projection, height = _projection(uri, file)
+    x, y = (_axis(file, name) for name in "xy")
+    return FixedGrid(projection, *(_angles(uri, a.name, _numbers(a), _packing(a), height) for a in (x, y)))
+
+
 def _usual_grid(uri: str, file: Root, region: Region | None, chunk: Any) -> FixedGrid | None:
     """The grid if x and y are stored as 0, 1, 2 and so on, as NOAA's are. None if that is not so, or unknown.
 
     Whole axes would be half of the metadata that a site fetches. So they are checked only across the chunks
     that the region needs, and one pixel beyond.
     """
-    axes = [_variable(file, name) for name in "yx"]
+    axes = [_axis(file, name) for name in "yx"]
     if not (region and chunk and all(getattr(axis, "is_worth_reading_in_part", False) for axis in axes)):
         return None
-    grid = fixed_grid(uri, file, lambda axis: np.arange(axis.size, dtype=float))
+    grid = _counted_grid(*_projection(uri, file), *((axis.size, _packing(axis)) for axis in axes))
     layout = layout_for(grid, region, chunk)
     if not layout.pixels.all():
         return None
     for axis, starts, length in zip(axes, zip(*layout.runs, strict=True), chunk, strict=True):
         first, end = max(min(starts) - 1, 0), min(max(starts) + length + 1, axis.size)
-        if not np.array_equal(axis.part(first, end), np.arange(first, end)):
+        if axis.part(first, end).tolist() != list(range(first, end)):
             return None
     return grid
 
 
-def fixed_grid(uri: str, file: Root, stored: Callable[[Dataset], np.ndarray] | None = None) -> FixedGrid:
-    """`stored` stands in for reading an axis."""
+@lru_cache(maxsize=16)
+def _counted_grid(projection: Projection, height: float, *axes: tuple[int, tuple[float, float]]) -> FixedGrid:
+    """From the size and the packing of y and of x."""
+    y, x = (_angles("", "", np.arange(size, dtype=float), packing, height) for size, packing in axes)
+    return FixedGrid(projection, x, y)
+
+
+def _projection(uri: str, file: Root) -> tuple[Projection, float]:
+    """With the satellite's height in m."""
     projection = _variable(file, PROJECTION)
     names = "longitude_of_projection_origin", "perspective_point_height", "semi_major_axis", "semi_minor_axis"
     longitude, height, major, minor = (_number(projection.attrs.get(name)) for name in names)
@@ -228,19 +241,24 @@ def fixed_grid(uri: str, file: Root, stored: Callable[[Dataset], np.ndarray] | N
     require(is_earth, "its projection is not that of a geostationary satellite")
     if _text(projection, "sweep_angle_axis") not in ("x", ""):
         raise BadFile(uri, "its projection does not sweep in x, as ABI's does")
-    x, y = (_angles(uri, _variable(file, name), height, stored or _numbers) for name in "xy")
-    return FixedGrid(Projection(longitude, 1 + height / major, minor / major), x, y)
+    return Projection(longitude, 1 + height / major, minor / major), height
 
 
-def _angles(uri: str, dataset: Dataset, height: float, stored: Callable[[Dataset], np.ndarray]) -> np.ndarray:
-    scale, offset = _packing(dataset)
+def _axis(file: Root, name: str) -> Dataset:
+    dataset = _variable(file, name)
     require(dataset.ndim == 1 and 0 < dataset.size <= _MOST_PIXELS_A_SIDE, f"{dataset.name} is not an axis")
-    angles = stored(dataset) * scale + offset
+    return dataset
+
+
+def _angles(
+    uri: str, name: str, stored: np.ndarray, packing: tuple[float, float], height: float
+) -> np.ndarray:
+    angles = stored * packing[0] + packing[1]
     if np.abs(angles).max() > 1:  # some tools rewrite them as metres on the plane of projection
         angles /= height
     steps = np.diff(angles)
     if not (((steps > 0).all() or (steps < 0).all()) and np.abs(angles).max() < 0.2):
-        raise BadFile(uri, f"its {dataset.name[1:]} coordinates are not scan angles in order")
+        raise BadFile(uri, f"its {name[1:]} coordinates are not scan angles in order")
     return angles
 
 

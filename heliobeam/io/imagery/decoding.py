@@ -5,7 +5,6 @@ Files are read on threads, and the scans of an hour are chosen the same way ever
 """
 
 import math
-import os
 import posixpath
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,6 +24,7 @@ from heliobeam.satellites import is_blue, is_companion, known_gain, satellite_lo
 from heliobeam.schemas.elements import Entry, Rejection, Scans, Task
 from heliobeam.schemas.region import Neighbourhoods, Region, wrap_longitude
 from heliobeam.science.gridding.scans import joined, repacked, spread_evenly, thinned
+from heliobeam.science.kernels import usable_cores
 
 _MOST_SCANS = 32  # that are read ahead
 _MOST_VALUES = 48_000_000  # cells × scans
@@ -236,9 +236,8 @@ def _middle_cell(region: Region) -> int:
 
 
 def _threads(task: Task, region: Region) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     remote = any(store.is_remote(entry.uri) for entry in task.images)
-    wanted = _REMOTE_THREADS if remote else min(cores, _MOST_THREADS)
+    wanted = _REMOTE_THREADS if remote else min(usable_cores(), _MOST_THREADS)
     return min(wanted, max(_CELLS_IN_FLIGHT // region.size, 2))
 
 

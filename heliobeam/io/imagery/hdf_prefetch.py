@@ -18,7 +18,7 @@ from heliobeam.io.store.ranged import NEAR, RangedFile, Span, coalesce
 
 _GROUP_GAP = 1 << 15  # bytes; metadata that is further apart may have a chunk between
 _SLACK = 64  # by which a part may have moved within its group
-_BLIND = 1 << 13  # what is fetched from an address on, when there is no guess
+_BLOCK = 1 << 15  # what is fetched around an address when there is no guess
 _MOST_GUESSES = 16  # for one file, which is then not like the last
 _MOST_PRODUCTS = 64
 
@@ -37,16 +37,17 @@ _layouts: dict[Hashable, dict[_Step, _Place]] = {}
 def open_source(uri: str, likeness: Hashable) -> Iterator[tuple[BinaryIO, Source]]:
     """A file, and a reader of its metadata that learns from the last file of the same `likeness`."""
     layout = _layouts.get(likeness, {})
-    first = next(iter(layout.values())).group[0][1] if layout else 2 * _BLIND
+    first = next(iter(layout.values())).group[0][1] if layout else _BLOCK
     with store.open_file(uri, first) as file:
         if not isinstance(file, RangedFile):
             yield file, _OnDisk(file)
             return
         source = _Guessing(file, layout)
         yield file, source
-        if len(_layouts) >= _MOST_PRODUCTS:
-            _layouts.clear()
-        _layouts[likeness] = source.layout()
+        if source.was_surprised:
+            if len(_layouts) >= _MOST_PRODUCTS:
+                _layouts.clear()
+            _layouts[likeness] = source.layout()
 
 
 class _OnDisk:
@@ -90,6 +91,12 @@ class _Guessing:
         self._fetch([(at, length) for at, length in ranges if self._at_hand(at, at + length) is None])
         return [self._at_hand(at, at + length) or b"" for at, length in ranges]
 
+    @property
+    def was_surprised(self) -> bool:
+        """Whether the file was read otherwise than the last, or took more guesses than that had groups."""
+        groups = {id(place.group) for place in self._expected.values()}
+        return self._reads.keys() != self._expected.keys() or self._guesses > len(groups)
+
     def layout(self) -> dict[_Step, _Place]:
         """Where each step's structure was in this file, with the requests that would bring its group."""
         layout, group, end = dict.fromkeys(self._reads), list[Span](), 0
@@ -104,8 +111,11 @@ class _Guessing:
 
     def _guess(self, step: _Step, address: int) -> list[tuple[int, int]]:
         place, self._guesses = self._expected.get(step), self._guesses + 1
-        if place is None or self._guesses > _MOST_GUESSES:
-            return [(address, min(_BLIND, self.size - address))]
+        if not self._expected or self._guesses > _MOST_GUESSES:
+            start = address - address % _BLOCK
+            return [(start, min(_BLOCK, self.size - start))]
+        if place is None:
+            return [(address, min(NEAR, self.size - address))]
         shift = address - place.address
         spans = [(max(start + shift, 0), min(end + shift, self.size)) for start, end in place.group]
         return [(at, end - at) for at, end in spans if self._at_hand(at + _SLACK, end - _SLACK) is None]

@@ -79,7 +79,7 @@ class FixedGrid:
     x: np.ndarray
     y: np.ndarray
 
-    @property
+    @cached_property
     def key(self) -> tuple[Any, ...]:
         return self.projection, self.x.tobytes(), self.y.tobytes()
 
