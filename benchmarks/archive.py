@@ -45,7 +45,7 @@ class Archive:
     def listing(self, prefix: str) -> tuple[list[tuple[str, int]], list[str]]:
         """What a folder holds: an hour's keys and sizes, or the folders in any other."""
         depth = prefix.count("/")
-        if not prefix.startswith(f"{FOLDER}/") or not prefix.endswith("/") or depth > 4:
+        if not re.fullmatch(rf"{FOLDER}/(\d+/){{0,3}}", prefix):
             return [], []
         if depth < 4:
             numbers, width = {1: (range(2022, 2025), 4), 2: (range(1, 366), 3), 3: (range(24), 2)}[depth]

@@ -49,9 +49,9 @@ def measure(scratch: Path, quick: bool) -> list[Result]:
         return [*years, _state(link, scratch, 1 if quick else 3), _clients(link)]
 
 
-def _run(link: Link, output: Path, source: str, *flags: object) -> Run:
+def _run(link: Link, output: Path, *input_and_flags: object) -> Run:
     link.traffic()
-    words = "run", "--input", source, "--output", output, "--images-per-hour", 2, *flags
+    words = "run", "--output", output, "--images-per-hour", 2, "--input", *input_and_flags
     wall, cpu, _ = cost(*words, **link.environment)
     return Run(wall, cpu, **link.traffic())
 
@@ -99,9 +99,9 @@ def _state(link: Link, scratch: Path, days: int) -> Result:
     places = np.random.default_rng(0).uniform(COLORADO[:2], COLORADO[2:], (50, 2))
     table = scratch / "sites.csv"
     table.write_text("longitude,latitude\n" + "".join(f"{east:.3f},{north:.3f}\n" for east, north in places))
-    source = f"{BUCKET}/2023/09[1-{days}]"
-    grid = _run(link, scratch / "grid", source, "--bbox", ",".join(map(str, COLORADO)))
-    sites = _run(link, scratch / "sites", source, "--sites", table)
+    sources = [f"{BUCKET}/2023/{91 + day:03}/*" for day in range(days)]
+    grid = _run(link, scratch / "grid", *sources, "--bbox", ",".join(map(str, COLORADO)))
+    sites = _run(link, scratch / "sites", *sources, "--sites", table)
     texts = [
         f"{r.wall:.1f} s, {r.cpu:.1f} CPU-s, {r.bytes / 1e6:.0f} MB, {r.requests:,} requests"
         for r in (sites, grid)
