@@ -28,9 +28,9 @@ from heliobeam.simulation.abi_writer import Sector
 from tests.support.tiled import SOURCE, write_tiled_series
 
 CONUS = (-125, 25, -65, 50)
-START = datetime(2019, 7, 28, 17, tzinfo=UTC).timestamp()
+START = datetime(2019, 7, 28, 14, tzinfo=UTC).timestamp()  # the whole region is lit for ten hours
 PEER = os.environ.get("HELIOBEAM_PEER_PYTHON", sys.executable)
-WALL, CPU = "`run`, CONUS images to 0.1° Parquet, wall time for each further image", "the same, CPU time"
+WALL, CPU = "`run`, hourly CONUS images to 0.1° Parquet, wall time for each further one", "the same, CPU time"
 _MOST_BYTES = 3e9
 
 
@@ -45,25 +45,25 @@ def measure(scratch: Path, quick: bool) -> list[Result]:
 
 
 def _conus(folder: Path, quick: bool) -> list[Result]:
-    count, rounds = (24, 1) if quick else (36, 3)
-    times = [START + 60 + 300 * scan for scan in range(count)]
+    """At one image an hour, each bears a whole hour of the model and of Parquet."""
+    times = [START + 60 + 3600 * scan for scan in range(10)]
     paths = write_tiled_series(DATA, folder / "conus", times, Sector.conus())
     chunks = _chunks_touched(paths[0])
     _run(paths[:1], folder)  # imports, compiles and navigates
-    samples = [(*_each_further(paths, folder), _inflate(chunks)) for _ in range(rounds)]
+    samples = [(*_each_further(paths, folder), _inflate(chunks)) for _ in range(1 if quick else 9)]
     wall, cpu, isal = map(statistics.median, zip(*samples, strict=True))
     inflating = f"{cpu:.3f} s; isal on the same {len(chunks)} chunks {isal:.3f} s: {cpu / isal:.2f}×"
     return [
-        _beside_satpy(paths, wall, "bucket_avg", 30, folder),
+        _beside_satpy(paths, wall, "bucket_avg", 45, folder),
         _beside_satpy(paths, wall, "nearest", 4, folder),
-        Result(CPU, inflating, "≤ 2×", cpu <= 2 * isal),
+        Result(CPU, inflating, "≤ 1.4×", cpu <= 1.4 * isal),
     ]
 
 
 def _each_further(paths: list[str], folder: Path) -> tuple[float, float]:
-    """Wall and CPU seconds for each image after the first twelve, with its share of model and output."""
-    short, long = _run(paths[:12], folder), _run(paths, folder)
-    return (long[0] - short[0]) / (len(paths) - 12), (long[1] - short[1]) / (len(paths) - 12)
+    """Wall and CPU seconds for each image after the first two."""
+    short, long = _run(paths[:2], folder), _run(paths, folder)
+    return (long[0] - short[0]) / (len(paths) - 2), (long[1] - short[1]) / (len(paths) - 2)
 
 
 def _run(paths: list[str], folder: Path) -> tuple[float, float]:
