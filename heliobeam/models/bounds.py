@@ -14,10 +14,10 @@ import numpy as np
 
 from heliobeam.models.base import EMPTY, ModelState, pack
 from heliobeam.models.scan_geometry import ScanGeometry
-from heliobeam.science.kernels import kernel
+from heliobeam.science.kernels import compiled
 
 
-@kernel
+@compiled  # even a site's run calls it too often for Python
 def insert(lowest: np.ndarray, rows: np.ndarray) -> None:
     """Merge rows into each cell's sorted lowest values, with no branch, so that cells go side by side."""
     carried = np.empty(rows.shape[1], rows.dtype)

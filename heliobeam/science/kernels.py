@@ -30,7 +30,7 @@ class Kernel:
     not run alike, such as one that draws random numbers or mixes in float64, is to be `compiled` instead.
     """
 
-    seconds_left = 4.0  # that a process may spend on uncompiled loops
+    seconds_left = 7.0  # that a process may spend on uncompiled loops
     MOST_VALUES = 50_000  # in any array of such a call
 
     def __init__(self, loop: Callable[..., Any]) -> None:

@@ -30,7 +30,7 @@ from heliobeam.transforms.tiles import ModelInputs
 
 DAYLIGHT, GAPS = "daylight_rows", "null_rows"  # counters
 _THREADS = 4  # more than the cores, since some wait for the disk
-_MOST_IN_HAND = 24  # outputs waiting for a thread
+_MOST_IN_HAND = 8  # outputs waiting for a thread
 
 
 class EstimateIrradianceInto(EstimateIrradiance):

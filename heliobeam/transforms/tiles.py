@@ -62,7 +62,7 @@ IMAGES, MAPS, STATES = "images", "maps", "states"  # the tags of those outputs
 FOR_EVER = 2**40  # hours
 _LONG_WAIT = 48  # hours of scans behind a missing one, at which a live feed warns
 _MOST_TILES_KEPT = 256  # ready on a worker; each holds over a megabyte of geometry
-_TILES_PER_THREAD = 4  # at work or queued, so that no thread idles while the next scans are read
+_TILES_PER_THREAD = 2  # at work or queued, so that no thread idles while the next scans are read
 _OUTPUTS_AT_ONCE = 32  # of a tile, before they are handed on
 _LOG = logging.getLogger("heliobeam")
 

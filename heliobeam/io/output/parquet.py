@@ -141,18 +141,34 @@ def _to_array(name: str, values: Any) -> pa.Array:
 
 def write_block(folder: str, tiling: Tiling, block: Block, table: str = "hourly") -> None:
     """Write a block, replacing each file that it touches: give all of a file's hours at once."""
-    cells = tiling.tile(block.tile).cells
     for start, end in file_spans(tiling.region, block.start, block.end, block.step):
-        part = block.between(start, end)
-        groups = (_row_group(tiling, part, cells, first) for first in range(0, cells.size, CELLS_PER_GROUP))
+        rows = block_table(tiling, block.between(start, end))
+        size = CELLS_PER_GROUP * (end - start) * 60 // block.step
+        groups = (rows.slice(first, size) for first in range(0, len(rows), size))
         write_parquet(_uri(folder, table, tiling, block.tile, start, block.step), groups)
 
 
 def block_table(tiling: Tiling, block: Block) -> pa.Table:
-    """A block's rows, with the columns, types and values that `write_block` stores."""
+    """A block's rows, with the columns, types, values and order that `write_block` stores."""
     cells = tiling.tile(block.tile).cells
-    groups = [_row_group(tiling, block, cells, first) for first in range(0, cells.size, CELLS_PER_GROUP)]
-    return pa.concat_tables(groups)
+    times = np.arange(block.start * 60, block.end * 60, block.step) * 60_000
+
+    def by_group(values: np.ndarray) -> np.ndarray:
+        whole = np.broadcast_to(values, (times.size, cells.size))
+        return np.concatenate(
+            np.hsplit(whole, range(CELLS_PER_GROUP, cells.size, CELLS_PER_GROUP)), axis=None
+        )
+
+    latitude, longitude = tiling.region.centres(cells)
+    columns = {
+        "time": pa.array(by_group(times[:, None]), TIME),
+        "latitude": by_group(latitude),
+        "longitude": by_group(longitude),
+        **{name: by_group(rounded(name, values)) for name, values in block.columns.items()},
+    }
+    if isinstance(tiling.region, Sites) and tiling.region.names:
+        columns["site"] = pa.array(tiling.region.names).take(by_group(cells))
+    return to_table(columns)
 
 
 def read_block(
@@ -208,21 +224,6 @@ def rounded(name: str, values: np.ndarray) -> np.ndarray:
 
 def _uri(folder: str, table: str, tiling: Tiling, tile: int, hour: int, step: int) -> str:
     return store.join(folder, table, file_name(file_span(tiling.region, hour, step)[0], tile))
-
-
-def _row_group(tiling: Tiling, block: Block, cells: np.ndarray, first: int) -> pa.Table:
-    chosen = slice(first, first + CELLS_PER_GROUP)
-    latitude, longitude = tiling.region.centres(cells[chosen])
-    times = np.arange(block.start * 60, block.end * 60, block.step) * 60_000
-    columns = {
-        "time": pa.array(np.repeat(times, latitude.size), TIME),
-        "latitude": np.tile(latitude, times.size),
-        "longitude": np.tile(longitude, times.size),
-        **{name: rounded(name, values[:, chosen]).ravel() for name, values in block.columns.items()},
-    }
-    if isinstance(tiling.region, Sites) and tiling.region.names:
-        columns["site"] = pa.array(tiling.region.names).take(np.tile(cells[chosen], times.size))
-    return to_table(columns)
 
 
 def _fill(block: Block, uri: str, tile_cells: int, wanted: range) -> None:
