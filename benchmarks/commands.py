@@ -6,13 +6,23 @@ import subprocess
 import sys
 from typing import NamedTuple
 
-# A child's peak memory counts its parent's at the fork, so a small process in between starts it.
+# A child's peak memory counts its parent's at the fork, so a small process in between starts it. The peaks of
+# the command's own children are added, where /proc tells them.
 _BETWEEN = """
-import json, resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+import contextlib, json, pathlib, re, resource, subprocess, sys, time
+start, peaks = time.perf_counter(), {}
+command = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
+while command.poll() is None:
+    with contextlib.suppress(OSError, TypeError):
+        children = pathlib.Path(f"/proc/{command.pid}/task/{command.pid}/children").read_text().split()
+        for pid in [command.pid, *children]:
+            status = pathlib.Path(f"/proc/{pid}/status").read_text()
+            peaks[pid] = int(re.search("VmHWM:(.*)kB", status)[1])
+    time.sleep(0.02)
 usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(json.dumps([time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss]))
+peak = max(usage.ru_maxrss, sum(peaks.values()))
+print(json.dumps([time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak]))
+sys.exit(command.returncode)
 """
 
 

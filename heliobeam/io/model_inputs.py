@@ -2,21 +2,34 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from heliobeam.io.atmosphere import load_place, replaces
+from heliobeam.io.atmosphere import DatedAtmosphere, load_place, replaces
 from heliobeam.io.imagery.base import Reading
 from heliobeam.io.imagery.formats import rejection_of
-from heliobeam.io.output.folder import read_manifest
-from heliobeam.io.output.state import Tally, read_tally
+from heliobeam.io.output.folder import read_manifest, read_place
+from heliobeam.io.output.state import Tally, read_checkpoint, read_tally
 from heliobeam.models import bounds, model_named
-from heliobeam.schemas.elements import SNOW_UNKNOWN, Entry, Rejection, Scans
+from heliobeam.models.estimator import model_tiling, specular_tables
+from heliobeam.models.indices import SpecularTables
+from heliobeam.schemas.elements import (
+    MOST_CELLS_WITH_PIXELS,
+    SNOW_UNKNOWN,
+    Coverage,
+    Entry,
+    Job,
+    Rejection,
+    Scans,
+    TileScans,
+)
 from heliobeam.schemas.errors import InputError
-from heliobeam.schemas.manifest import Manifest
-from heliobeam.schemas.region import Region, SiteProperties
+from heliobeam.schemas.manifest import SURROUNDINGS, Manifest
+from heliobeam.schemas.records import ArrayRecord
+from heliobeam.schemas.region import Region, SiteProperties, Sites, Tiling
 from heliobeam.schemas.settings import ATMOSPHERE, Settings
 from heliobeam.schemas.table_format import TableFormat
 from heliobeam.schemas.time import label, parse_hour
@@ -25,6 +38,107 @@ from heliobeam.science.snow import map_day, map_hour
 LATE_SNOW = 72  # hours after which a live feed no longer takes a map that came late
 _LONGEST_NIGHT = 18  # hours with no pixels that are no news
 _LOG = logging.getLogger("heliobeam")
+
+
+@dataclass(frozen=True, eq=False)
+class ModelInputs:
+    """What each tile's model starts from: the settings alone, or all that a folder of `run` has stored."""
+
+    settings: Settings
+    folder: str | None = None
+    manifest: Manifest | None = None
+    keep_maps: bool = False
+
+    def tiling(self, given: Tiling) -> Tiling:
+        """That of the scans, with as much of its border as the model or the stored history has."""
+        if self.keep_maps and not self.manifest and isinstance(given.region, Sites):
+            return given
+        around = SURROUNDINGS in self.manifest.progress if self.manifest else given.halo > 0
+        model, height = model_named(self.settings.model), self.settings.cloud_height
+        wanted = model_tiling(given.region, given.size, model, height, around, self.settings.forecast)
+        if wanted.halo > given.halo:
+            cause = "was made from images, and the scans hold nothing around its sites"
+            if given.halo:
+                cause = f"holds its sites' surroundings: give ReadScans forecast={self.settings.forecast}"
+            raise InputError(f"{self.folder}: {cause}")
+        return given if wanted == given else wanted
+
+    def job(self, coverage: Coverage) -> Job:
+        settings, tiling, stored = self.settings, coverage.tiling, self.manifest
+        if stored is None:
+            begin = max(coverage.begin, coverage.start - 24 * model_named(settings.model).days)
+            return Job(
+                tiling,
+                settings.model,
+                begin,
+                coverage.start,
+                settings.cloud_height,
+                keep_images=settings.keep_images,
+                keep_maps=self.keep_maps,
+            )
+        if (stored.region, stored.tile_size) != (tiling.region, tiling.size):
+            raise InputError(f"{self.folder}: has another region or tile size than the scans")
+        for name in ("band", "images_per_hour"):
+            if (before := getattr(settings, name)) != (now := getattr(coverage, name)):
+                raise InputError(f"{self.folder}: was made with another {name} ({before}, not {now})")
+        begin, pixels = parse_hour(stored.progress["begin"]), tiling.region.size <= MOST_CELLS_WITH_PIXELS
+        return Job(
+            tiling,
+            settings.model,
+            begin,
+            stored.start,
+            settings.cloud_height,
+            pixels,
+            settings.keep_images,
+            settings.step,
+            self.keep_maps,
+        )
+
+    def site(self, key: int, scans: TileScans) -> SiteProperties:
+        """Of a tile and its border."""
+        tiling = scans.coverage.tiling
+        site = tiling.padded_properties(self._sites(tiling.region), key)
+        return site if self.folder else with_elevation(site, self.settings, scans.elevation)
+
+    def checkpoint(self, key: int) -> ArrayRecord | None:
+        return read_checkpoint(self.folder, key) if self.folder else None
+
+    def dated_atmosphere(self, coverage: Coverage) -> DatedAtmosphere:
+        site = self._sites(coverage.tiling.region)
+        return DatedAtmosphere(self.settings.atmosphere, site, live=coverage.end is None)
+
+    def specular_tables(self, key: int, tiling: Tiling) -> SpecularTables:
+        """A tile's, from the tallies that are stored here or that --specular names."""
+        if self.folder and self.manifest:
+            months = self.manifest.progress.get("specular", ())
+            return specular_tables(
+                {month: partial(_stored_minima, self.folder, month, key) for month in months}
+            )
+        if (source := self.settings.specular) is None:
+            return specular_tables({})
+        manifest, cells = specular_source(source, tiling.region)
+        tallies = borrowed_tallies(source, manifest, cells[tiling.tile(key).cells])
+        return specular_tables({month: tally.minima.copy for month, tally in tallies.items()})
+
+    @cached_property
+    def _sites(self) -> Any:
+        def load(region: Region) -> SiteProperties:
+            if self.folder:
+                return continued_site(read_place(self.folder), self.settings)
+            return load_place(region, **self.settings.atmosphere)
+
+        return lru_cache(maxsize=1)(load)
+
+
+def _stored_minima(folder: str, month: str, key: int) -> np.ndarray:
+    return read_tally(folder, month, key).minima
+
+
+def missing_scans(key: int, hour: int) -> InputError:
+    return InputError(
+        f"the scans of tile {key} lack {label(hour)}: a step after ReadScans dropped that hour. "
+        "To leave an hour out, set its reflectance to NaN; for a shorter period, give ReadScans start or end"
+    )
 
 
 def check_settings(settings: Settings) -> None:

@@ -30,6 +30,7 @@ from heliobeam.transforms.read import DecodeTasks
 
 # The embedded runner holds a segment's gridded pixels in memory, some three times over.
 EMBEDDED_BYTES = 96e6
+_LONGER_UNHELD = 8  # for TileProcesses, where a segment only bounds what a crash costs
 _BYTES_PER_VALUE = 4
 _MOST_SCANS = 12  # an hour, in a file of many hours
 _PACKING = 2  # how much smaller such a file may be than its values
@@ -114,9 +115,16 @@ class Archive:
         images = [entry for entry in self.images if entry.start < end and entry.end > start]
         return replace(self, images=images, snow=snow_maps_for(self.snow, start, end, catch_up))
 
-    def segments(self, start: int, end: int, load: np.ndarray | None) -> list[Period]:
-        """A cluster takes a whole period as one job, and repeats by itself what fails."""
-        return segments(start, end, load) if self.embedded or start >= end else [(start, end)]
+    def segments(self, start: int, end: int, cells: int = 0, is_held: bool = True) -> list[Period]:
+        """Months, or less if the runner would have too many pixels of so many `cells`.
+
+        A segment that `is_held` is in memory whole. A cluster takes a whole period as one job, and repeats
+        by itself what fails.
+        """
+        if not self.embedded and start < end:
+            return [(start, end)]
+        load = hourly_load(self.images, start, end, cells, self.reading.images_per_hour) if cells else None
+        return segments(start, end, load if is_held or load is None else load / _LONGER_UNHELD)
 
     @contextmanager
     def fetched(self, workspace: Workspace, periods: list[Period]) -> Iterator[Iterable[Period]]:

@@ -29,6 +29,7 @@ from heliobeam.io.output.folder import (
 )
 from heliobeam.io.output.parquet import add_pandas_note
 from heliobeam.io.output.state import RESUMABLE, checkpoint_uri, read_checkpoint, write_tally
+from heliobeam.io.output.tiles import DAYLIGHT, GAPS
 from heliobeam.models import model_named
 from heliobeam.models.estimator import model_tiling
 from heliobeam.schemas.elements import Coverage, Ending
@@ -39,7 +40,6 @@ from heliobeam.schemas.settings import Settings
 from heliobeam.schemas.summary import Summary
 from heliobeam.schemas.time import label, parse_hour
 from heliobeam.transforms.read import NO_POSITION
-from heliobeam.transforms.resumable import DAYLIGHT, GAPS
 
 _SHORT_HISTORY = 7 * 24  # hours
 _NOTABLE_GAPS = 0.02  # of daylight rows

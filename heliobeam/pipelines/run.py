@@ -4,6 +4,7 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -15,12 +16,13 @@ from heliobeam.io.imagery.scope import Scope
 from heliobeam.io.model_inputs import learns_specular, reading_for
 from heliobeam.io.output import state
 from heliobeam.io.output.folder import write_rejections
+from heliobeam.io.output.tiles import DAYLIGHT, GAPS
 from heliobeam.io.progress import progress
 from heliobeam.io.snow import snow_entries
 from heliobeam.io.tables.notes import forget_notes
 from heliobeam.models import model_named
 from heliobeam.models.estimator import model_tiling
-from heliobeam.pipelines.archive import Archive, Request, hourly_load, segments
+from heliobeam.pipelines.archive import Archive, Request, segments
 from heliobeam.pipelines.forecasts import finish_forecasts, follow_rows
 from heliobeam.pipelines.job import (
     RecordProgress,
@@ -30,7 +32,7 @@ from heliobeam.pipelines.job import (
     summarise,
     with_correction,
 )
-from heliobeam.pipelines.runners.runner import check_reachable, is_embedded, run_pipeline
+from heliobeam.pipelines.runners.runner import check_reachable, has_one_worker, is_embedded, run_pipeline
 from heliobeam.satellites import is_snow_band
 from heliobeam.schemas.elements import Ending, Rejection
 from heliobeam.schemas.manifest import SURROUNDINGS
@@ -38,9 +40,10 @@ from heliobeam.schemas.region import DEFAULT_TILE_SIZE
 from heliobeam.schemas.settings import DEFAULT_MODEL, Path, Settings, Sources, listed
 from heliobeam.schemas.summary import Summary
 from heliobeam.schemas.table_format import TableFormat
-from heliobeam.schemas.time import TimeLike, label, parse_hour, parse_period, utc_month_label
+from heliobeam.schemas.time import Period, TimeLike, label, parse_hour, parse_period, utc_month_label
+from heliobeam.transforms.processes import TileProcesses, process_count
 from heliobeam.transforms.progress import GatherProgress
-from heliobeam.transforms.resumable import DAYLIGHT, GAPS, EstimateIrradianceInto, LearnSpecularInto
+from heliobeam.transforms.resumable import EstimateIrradianceInto, LearnSpecularInto
 
 _LOG = logging.getLogger("heliobeam")
 
@@ -143,25 +146,16 @@ def run(
 
 def _work(workspace: Workspace, archive: Archive, scope: Scope, beam_args: Sequence[str]) -> Counter[str]:
     """Whole hours go into checkpoints, segment by segment. Those that may yet gain scans are drafted."""
-    first, counts = workspace.next_hour, Counter[str]()
-    whole = scope.whole_until
+    first, whole = workspace.next_hour, scope.whole_until
     if first >= scope.end:
-        return counts
+        return Counter()
     workspace.report_atmosphere(first, scope.end)
     workspace.record_draft(first, {})  # drafted rows are about to be replaced
     if learns_specular(workspace.settings):
         _learn_specular(workspace, archive, whole, beam_args)
-    size, limit = workspace.coverage(first, whole).tiling.padded_region.size, archive.reading.images_per_hour
-    load = hourly_load(archive.images, first, whole, size, limit) if archive.embedded else None
     stages = 3 if workspace.settings.forecast else 2  # reading, modelling and forecasting each report
     with progress("Estimating irradiance", stages * (scope.end - first)):
-        with archive.fetched(workspace, archive.segments(first, whole, load)) as periods:
-            for start, end in periods:
-                part = archive.within(start, end, catch_up=start == first)
-                state.note_used(workspace.output, [*part.images, *part.snow])
-                counted = _estimate(workspace, part, (start, end), Ending.COMMIT, beam_args)
-                workspace.record(next_hour=end, end=end, counts=_lasting(counted))
-                counts += counted
+        counts = _commit(workspace, archive, (first, whole), beam_args)
         if whole < scope.end:
             part = archive.within(whole, scope.end, catch_up=whole == first)
             counted = _estimate(workspace, part, (whole, scope.end), Ending.DRAFT, beam_args)
@@ -170,11 +164,34 @@ def _work(workspace: Workspace, archive: Archive, scope: Scope, beam_args: Seque
     return counts
 
 
+def _commit(workspace: Workspace, archive: Archive, period: Period, beam_args: Sequence[str]) -> Counter[str]:
+    """Whole hours, in segments that each end in a checkpoint."""
+    (first, whole), tiling, counts = period, workspace.coverage(*period).tiling, Counter[str]()
+    count = process_count(tiling, whole - first) if has_one_worker(beam_args) else 0
+    planned = archive.segments(first, whole, tiling.padded_region.size, is_held=count < 2)
+    with (
+        TileProcesses(count) if count > 1 else nullcontext() as processes,
+        archive.fetched(workspace, planned) as periods,
+    ):
+        for start, end in periods:
+            part = archive.within(start, end, catch_up=start == first)
+            state.note_used(workspace.output, [*part.images, *part.snow])
+            counted = _estimate(workspace, part, (start, end), Ending.COMMIT, beam_args, processes)
+            workspace.record(next_hour=end, end=end, counts=_lasting(counted))
+            counts += counted
+    return counts
+
+
 def _estimate(
-    workspace: Workspace, archive: Archive, period: tuple[int, int], ending: Ending, beam_args: Sequence[str]
+    workspace: Workspace,
+    archive: Archive,
+    period: Period,
+    ending: Ending,
+    beam_args: Sequence[str],
+    processes: TileProcesses | None = None,
 ) -> Counter[str]:
     into = EstimateIrradianceInto(
-        workspace.output, period[0], workspace.settings.keep_images, **workspace.in_memory
+        workspace.output, period[0], workspace.settings.keep_images, processes, **workspace.in_memory
     )
 
     def build(pipeline: beam.Pipeline) -> None:
@@ -207,7 +224,7 @@ def _learn_specular(workspace: Workspace, archive: Archive, end: int, beam_args:
         scans | LearnSpecularInto(workspace.output, start, stop)
 
     with progress("Learning the specular table", end - first):
-        for start, stop in archive.segments(first, end, None):
+        for start, stop in archive.segments(first, end):
             run_pipeline(partial(learn, start=start, stop=stop), beam_args)
             learned = learned | {utc_month_label(a): label(b) for a, b in segments(start, stop, None)}
             workspace.record(specular=learned)

@@ -344,6 +344,9 @@ class TileProgress(NamedTuple):
     newest: int = 0  # the time of its newest scan, in seconds since 1970
 
 
+TileReport = tuple[int, int, int, int]  # a tile and its TileProgress, as Beam's own coders take them
+
+
 @dataclass(frozen=True, eq=False)
 class TileOutput:
     """Things to write, in this order."""
@@ -354,6 +357,12 @@ class TileOutput:
     maps: Maps | None = None
     checkpoint: ArrayRecord | None = None  # a copy, since the tile goes on
     progress: TileProgress | None = None
+
+    @property
+    def reports(self) -> list[TileReport]:
+        """What to tell the next stage once this is written: one report, or none."""
+        done = self.progress
+        return [(self.tile, done.end, int(done.ending), done.newest)] if done else []
 
 
 FINISHED = ""  # the cursor of a feed with nothing more to give

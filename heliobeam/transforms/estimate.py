@@ -10,19 +10,19 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
-from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.pvalue import AsMultiMap
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.window import GlobalWindows, TimestampedValue
 
 from heliobeam.io.atmosphere import Values
 from heliobeam.io.model_inputs import (
     LATE_SNOW,
+    ModelInputs,
     add_snow,
     check_settings,
     check_snow_goes_on,
     continued_settings,
     learns_specular,
+    missing_scans,
     snow_maps_for,
 )
 from heliobeam.io.output.folder import read_manifest
@@ -38,7 +38,6 @@ from heliobeam.schemas.elements import (
     Scans,
     TileImages,
     TileMaps,
-    TileOutput,
     TileScans,
 )
 from heliobeam.schemas.errors import InputError
@@ -55,11 +54,7 @@ from heliobeam.transforms.tiles import (
     MAPS,
     STATES,
     EstimateHours,
-    EstimateOnThreads,
-    EstimateOutputs,
     KeyedScans,
-    ModelInputs,
-    missing_scans,
 )
 
 _LOG = logging.getLogger("heliobeam")
@@ -121,38 +116,38 @@ class EstimateIrradiance(beam.PTransform):
         return vars(self) | {"_state": None}  # Beam pickles transforms, and a PCollection holds its pipeline
 
     def expand(self, scans: beam.PCollection) -> beam.PCollection:
-        rejected, outputs = self._expand(scans, gives_hours=True)
+        inputs, sides = replace(self._inputs(), keep_maps=self._keep_maps), {}
+        if inputs.manifest and inputs.folder:
+            had_snow = inputs.manifest.settings.get("snow", False)
+            check_snow_goes_on(had_snow, self._settings.snow, inputs.folder)
+        if isinstance(self._state, beam.PCollection):
+            sides["states"] = AsMultiMap(_in_global_window(self._state, "States"))
+        scans = _in_global_window(scans, "Scans")
+        if scans.is_bounded:
+            scans | _CheckComplete()
+        prepared, rejected = self._prepared(scans, inputs)
+        if learns_specular(inputs.settings) and inputs.folder is None:
+            if scans.is_bounded:
+                sides["tallies"] = AsMultiMap(prepared | TallySpecular(inputs))
+            else:
+                _LOG.warning("a live feed can't learn a specular table: give specular= a folder of `run`")
+        estimate = (
+            beam.ParDo(EstimateHours(inputs), **sides).with_input_types(KeyedScans).with_output_types(Hours)
+        )
+        outputs = prepared | "Estimate" >> estimate.with_outputs(IMAGES, MAPS, STATES, main="main")
         hours = outputs.main | "HourByHour" >> beam.FlatMap(hour_by_hour).with_output_types(tuple[int, Hours])
         images = _typed(outputs[IMAGES], TileImages) if self._settings.keep_images else None
         maps = _typed(outputs[MAPS], TileMaps) if self._keep_maps else None
         states = _typed(outputs[STATES], ArrayRecord)
         return with_attributes(hours, images=images, maps=maps, states=states, rejected=rejected)
 
-    def _expand(self, scans: beam.PCollection, gives_hours: bool) -> tuple[beam.PCollection, Any]:
-        """The rejected snow maps, and the stateful stage's outputs: `main` is Hours or TileOutputs."""
-        inputs, sides = self._inputs(), {}
-        inputs = replace(inputs, keep_maps=self._keep_maps if gives_hours else bool(inputs.settings.forecast))
-        if gives_hours and inputs.manifest and inputs.folder:
-            check_snow_goes_on(
-                inputs.manifest.settings.get("snow", False), self._settings.snow, inputs.folder
-            )
-        if isinstance(self._state, beam.PCollection):
-            sides["states"] = AsMultiMap(_in_global_window(self._state, "States"))
-        scans = _in_global_window(scans, "Scans")
-        if scans.is_bounded and gives_hours:  # in a command, no step of a user's can drop an element
-            scans | _CheckComplete()
+    def _prepared(
+        self, scans: beam.PCollection, inputs: ModelInputs
+    ) -> tuple[beam.PCollection, beam.PCollection]:
+        """The scans as the model takes them, and the rejected snow maps."""
         prepare = beam.ParDo(_Prepare(inputs, self._snow)).with_output_types(KeyedScans)
         prepared = scans | "Prepare" >> prepare.with_outputs(REJECTED, main="scans")
-        if learns_specular(inputs.settings) and inputs.folder is None:
-            if scans.is_bounded:
-                sides["tallies"] = AsMultiMap(prepared.scans | TallySpecular(inputs))
-            else:
-                _LOG.warning("a live feed can't learn a specular table: give specular= a folder of `run`")
-        stage = EstimateHours if gives_hours else _stage_of_a_command(scans)
-        estimate = beam.ParDo(stage(inputs), **sides).with_input_types(KeyedScans)
-        estimate = estimate.with_output_types(Hours if gives_hours else TileOutput)
-        outputs = prepared.scans | "Estimate" >> estimate.with_outputs(IMAGES, MAPS, STATES, main="main")
-        return prepared[REJECTED], outputs
+        return prepared.scans, prepared[REJECTED]
 
     def _inputs(self) -> ModelInputs:
         if self._state is None or isinstance(self._state, beam.PCollection):
@@ -165,13 +160,6 @@ class EstimateIrradiance(beam.PTransform):
         given = self._given | {name: files for name, files in grown.items() if self._given[name] is None}
         settings, own = continued_settings(manifest.settings, given, folder), self._settings
         return ModelInputs(replace(settings, keep_images=own.keep_images, snow=own.snow), folder, manifest)
-
-
-def _stage_of_a_command(scans: beam.PCollection) -> type[EstimateOnThreads | EstimateOutputs]:
-    """Threads are for a batch on a runner's only worker. With more workers, the runner fills the cores."""
-    workers = scans.pipeline.options.view_as(DirectOptions).direct_num_workers
-    alone = isinstance(scans.pipeline.runner, FnApiRunner) and workers == 1
-    return EstimateOnThreads if alone and scans.is_bounded else EstimateOutputs
 
 
 def _typed(pairs: beam.PCollection, kind: type) -> beam.PCollection:

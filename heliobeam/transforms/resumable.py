@@ -7,54 +7,67 @@ moment, so they take EstimateIrradiance's outputs in the order in which each til
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 
+from heliobeam.io.model_inputs import ModelInputs
 from heliobeam.io.output.folder import read_manifest, write_rejections
-from heliobeam.io.output.forecast import write_maps
-from heliobeam.io.output.parquet import write_block, write_images
-from heliobeam.io.output.state import Tally, has_tally, read_tally, write_checkpoint, write_tally
+from heliobeam.io.output.state import Tally, has_tally, read_tally, write_tally
+from heliobeam.io.output.tiles import gap_counts, write_output
+from heliobeam.io.progress import advance
 from heliobeam.models import bounds
-from heliobeam.schemas.elements import Rejection, TileOutput
-from heliobeam.schemas.flags import Flag
+from heliobeam.schemas.elements import Rejection, TileOutput, TileReport
 from heliobeam.schemas.records import ArrayRecord
 from heliobeam.schemas.region import Tiling
 from heliobeam.schemas.settings import Settings
 from heliobeam.schemas.time import month_start, parse_hour
 from heliobeam.transforms.counters import count
 from heliobeam.transforms.estimate import EstimateIrradiance, TallySpecular
-from heliobeam.transforms.tiles import ModelInputs
+from heliobeam.transforms.processes import TileProcesses
+from heliobeam.transforms.tiles import EstimateOutputs, KeyedScans
 
-DAYLIGHT, GAPS = "daylight_rows", "null_rows"  # counters
 _THREADS = 4  # more than the cores, since some wait for the disk
-_MOST_IN_HAND = 8  # outputs waiting for a thread
+_MOST_IN_HAND = 24  # outputs waiting for a thread
 
 
 class EstimateIrradianceInto(EstimateIrradiance):
     """EstimateIrradiance with a folder as both its first state and its sink.
 
-    It gives (tile, end hour, Ending, newest scan's time) once all that a task made is written.
-    Rows before `new_from` are being written again, and are not counted.
+    It gives a TileReport once all that a task made is written. Rows before `new_from` are being written
+    again, and are not counted. `processes` take the place of the stateful stage, for a batch that the
+    embedded runner gives in order.
     """
 
-    def __init__(self, folder: str, new_from: int, keep_images: bool, **atmosphere: Any) -> None:
+    def __init__(
+        self,
+        folder: str,
+        new_from: int,
+        keep_images: bool,
+        processes: TileProcesses | None = None,
+        **atmosphere: Any,
+    ) -> None:
         super().__init__(state=folder, keep_images=keep_images, **atmosphere)
-        self._folder, self._new_from = folder, new_from
+        self._folder, self._new_from, self._processes = folder, new_from, processes
 
     def expand(self, scans: beam.PCollection) -> beam.PCollection:
         scans.rejected | "WriteRejected" >> _write_rejected(self._folder)
-        _, tagged = self._expand(scans, gives_hours=False)
-        outputs, tiling = tagged.main, read_manifest(self._folder).tiling
+        inputs = self._inputs()
+        inputs = replace(inputs, keep_maps=bool(inputs.settings.forecast))
+        prepared, _ = self._prepared(scans, inputs)
+        if self._processes:
+            handing = _InProcesses(self._processes, inputs, self._new_from)
+            return prepared | "Estimate" >> beam.ParDo(handing).with_output_types(TileReport)
+        estimate = beam.ParDo(EstimateOutputs(inputs)).with_input_types(KeyedScans)
+        outputs = prepared | "Estimate" >> estimate.with_output_types(TileOutput)
         # No shuffle may follow the stateful stage, so that runners fuse the two and keep each tile's order.
         if scans.is_bounded:
             outputs = outputs | "CountGaps" >> beam.Map(_count_gaps, self._new_from)
         writer = _WriteBehind if scans.is_bounded else _WriteAtOnce
-        return outputs | "Write" >> beam.ParDo(writer(self._folder, tiling)).with_output_types(
-            tuple[int, int, int, int]
-        )
+        tiling = read_manifest(self._folder).tiling
+        return outputs | "Write" >> beam.ParDo(writer(self._folder, tiling)).with_output_types(TileReport)
 
 
 class LearnSpecularInto(beam.PTransform):
@@ -82,10 +95,8 @@ def _add_tally(element: tuple[int, ArrayRecord], folder: str, start: int, end: i
 
 
 def _count_gaps(output: TileOutput, start: int) -> TileOutput:
-    if (block := output.tables.get("hourly")) is not None:
-        flags = block.columns["flags"][max(start - block.start, 0) :]
-        count(DAYLIGHT, flags.size - int(np.count_nonzero(flags & np.uint16(Flag.NIGHT))))
-        count(GAPS, int(np.count_nonzero(flags & np.uint16(Flag.NO_IMAGE))))
+    for name, number in gap_counts(output, start).items():
+        count(name, number)
     return output
 
 
@@ -104,22 +115,8 @@ class _WriteAtOnce(beam.DoFn):
         self._folder, self._tiling = folder, tiling
 
     def process(self, output: TileOutput) -> Any:
-        self._write(output)
-        return self._progress(output)
-
-    def _progress(self, output: TileOutput) -> Iterator[tuple[int, int, int, int]]:
-        if output.progress:
-            yield output.tile, output.progress.end, int(output.progress.ending), output.progress.newest
-
-    def _write(self, output: TileOutput) -> None:
-        for table, block in output.tables.items():
-            write_block(self._folder, self._tiling, block, table)
-        for images in output.images:
-            write_images(self._folder, self._tiling, int(images.time[0]) // 3600, images)
-        if output.maps:
-            write_maps(self._folder, output.tile, output.maps)
-        if output.checkpoint:
-            write_checkpoint(self._folder, output.tile, output.checkpoint)
+        write_output(self._folder, self._tiling, output)
+        return output.reports
 
 
 class _WriteBehind(_WriteAtOnce):
@@ -129,14 +126,14 @@ class _WriteBehind(_WriteAtOnce):
         self._threads = ThreadPoolExecutor(_THREADS)
         self._in_hand: deque[Future[None]] = deque()
         self._latest: dict[int, Future[None]] = {}
-        self._reports: list[tuple[int, int, int, int]] = []
+        self._reports: list[TileReport] = []
 
     def process(self, output: TileOutput) -> Any:
         before = self._latest.get(output.tile)
         self._latest[output.tile] = self._threads.submit(self._write_after, before, output)
         self._in_hand.append(self._latest[output.tile])
         self._wait(_MOST_IN_HAND)
-        self._reports += self._progress(output)
+        self._reports += output.reports
         return ()
 
     def finish_bundle(self) -> Iterator[Any]:
@@ -148,7 +145,7 @@ class _WriteBehind(_WriteAtOnce):
         """A failure passes down the tile's chain, so no checkpoint follows rows that were not written."""
         if before:
             before.result()
-        self._write(output)
+        write_output(self._folder, self._tiling, output)
 
     def _wait(self, most: int) -> None:
         try:
@@ -157,3 +154,19 @@ class _WriteBehind(_WriteAtOnce):
         except BaseException:
             self._threads.shutdown(cancel_futures=True)
             raise
+
+
+class _InProcesses(beam.DoFn):
+    def __init__(self, processes: TileProcesses, inputs: ModelInputs, new_from: int) -> None:
+        self._processes, self._arguments = processes, (inputs, new_from)
+
+    def process(self, element: KeyedScans) -> None:
+        key, scans = element
+        self._processes.work(*self._arguments, key, scans)
+        advance(len(scans.hours) / len(scans.coverage.tiling))
+
+    def finish_bundle(self) -> Iterator[Any]:
+        done = self._processes.finish()
+        for name, number in done.counts.items():
+            count(name, number)
+        yield from map(GlobalWindows.windowed_value, done.reports)

@@ -2,59 +2,46 @@
 
 EstimateOutputs     keeps each tile's history in Beam state, and gives what a command writes
 EstimateHours       is the same, and gives the elements of the public transform
-EstimateOnThreads   gives what EstimateOutputs does, in a batch on one machine, using all its cores
 """
 
 import logging
-import threading
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
-from itertools import chain, islice
+from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
-from apache_beam.transforms.window import GlobalWindows, TimestampedValue
+from apache_beam.transforms.window import TimestampedValue
 
-from heliobeam.io.atmosphere import DatedAtmosphere, load_place, replaces
+from heliobeam.io.atmosphere import DatedAtmosphere, replaces
 from heliobeam.io.model_inputs import (
-    borrowed_tallies,
+    ModelInputs,
     check_snow_goes_on,
-    continued_site,
-    specular_source,
     warn_unless_consecutive,
-    with_elevation,
 )
-from heliobeam.io.output.folder import read_place
 from heliobeam.io.output.parquet import rounded
-from heliobeam.io.output.state import read_checkpoint, read_tally
 from heliobeam.io.progress import advance
-from heliobeam.models import model_named
-from heliobeam.models.estimator import DatedAir, Estimator, model_tiling, specular_tables
+from heliobeam.models.estimator import Estimator, specular_tables
 from heliobeam.schemas.coders import ArrayRecordCoder, TileScansCoder
 from heliobeam.schemas.elements import (
     IMAGE_COLUMNS,
-    MOST_CELLS_WITH_PIXELS,
     Coverage,
     Ending,
     Hours,
     Job,
     TileImages,
     TileMaps,
-    TileOutput,
     TileScans,
 )
 from heliobeam.schemas.errors import InputError
-from heliobeam.schemas.manifest import SURROUNDINGS, Manifest
+from heliobeam.schemas.manifest import Manifest
 from heliobeam.schemas.records import ArrayRecord
-from heliobeam.schemas.region import Region, SiteProperties, Sites, Tiling
+from heliobeam.schemas.region import SiteProperties
 from heliobeam.schemas.settings import Settings
-from heliobeam.schemas.time import Period, label, parse_hour
-from heliobeam.science.kernels import usable_cores
+from heliobeam.schemas.time import Period, label
 from heliobeam.transforms.hours import COMMAND
 
 KeyedScans = tuple[int, TileScans]
@@ -62,133 +49,7 @@ IMAGES, MAPS, STATES = "images", "maps", "states"  # the tags of those outputs
 FOR_EVER = 2**40  # hours
 _LONG_WAIT = 48  # hours of scans behind a missing one, at which a live feed warns
 _MOST_TILES_KEPT = 256  # ready on a worker; each holds over a megabyte of geometry
-_TILES_PER_THREAD = 2  # at work or queued, so that no thread idles while the next scans are read
-_OUTPUTS_AT_ONCE = 32  # of a tile, before they are handed on
 _LOG = logging.getLogger("heliobeam")
-
-
-@dataclass(frozen=True, eq=False)
-class ModelInputs:
-    """What each tile's model starts from: the settings alone, or all that a folder of `run` has stored."""
-
-    settings: Settings
-    folder: str | None = None
-    manifest: Manifest | None = None
-    keep_maps: bool = False
-
-    def tiling(self, given: Tiling) -> Tiling:
-        """That of the scans, with as much of its border as the model or the stored history has."""
-        if self.keep_maps and not self.manifest and isinstance(given.region, Sites):
-            return given
-        around = SURROUNDINGS in self.manifest.progress if self.manifest else given.halo > 0
-        model, height = model_named(self.settings.model), self.settings.cloud_height
-        wanted = model_tiling(given.region, given.size, model, height, around, self.settings.forecast)
-        if wanted.halo > given.halo:
-            cause = "was made from images, and the scans hold nothing around its sites"
-            if given.halo:
-                cause = f"holds its sites' surroundings: give ReadScans forecast={self.settings.forecast}"
-            raise InputError(f"{self.folder}: {cause}")
-        return given if wanted == given else wanted
-
-    def job(self, coverage: Coverage) -> Job:
-        settings, tiling, stored = self.settings, coverage.tiling, self.manifest
-        if stored is None:
-            begin = max(coverage.begin, coverage.start - 24 * model_named(settings.model).days)
-            return Job(
-                tiling,
-                settings.model,
-                begin,
-                coverage.start,
-                settings.cloud_height,
-                keep_images=settings.keep_images,
-                keep_maps=self.keep_maps,
-            )
-        if (stored.region, stored.tile_size) != (tiling.region, tiling.size):
-            raise InputError(f"{self.folder}: has another region or tile size than the scans")
-        for name in ("band", "images_per_hour"):
-            if (before := getattr(settings, name)) != (now := getattr(coverage, name)):
-                raise InputError(f"{self.folder}: was made with another {name} ({before}, not {now})")
-        begin, pixels = parse_hour(stored.progress["begin"]), tiling.region.size <= MOST_CELLS_WITH_PIXELS
-        return Job(
-            tiling,
-            settings.model,
-            begin,
-            stored.start,
-            settings.cloud_height,
-            pixels,
-            settings.keep_images,
-            settings.step,
-            self.keep_maps,
-        )
-
-    def site(self, key: int, scans: TileScans) -> SiteProperties:
-        """Of a tile and its border."""
-        tiling = scans.coverage.tiling
-        site = tiling.padded_properties(self._sites(tiling.region), key)
-        return site if self.folder else with_elevation(site, self.settings, scans.elevation)
-
-    def checkpoint(self, key: int) -> ArrayRecord | None:
-        return read_checkpoint(self.folder, key) if self.folder else None
-
-    def dated_atmosphere(self, coverage: Coverage) -> DatedAtmosphere:
-        site = self._sites(coverage.tiling.region)
-        return DatedAtmosphere(self.settings.atmosphere, site, live=coverage.end is None)
-
-    def tallies(self, key: int, tiling: Tiling) -> dict[str, Any]:
-        """A tile's stored specular tallies by month, each as a function that reads it."""
-        if self.folder and self.manifest:
-            months = self.manifest.progress.get("specular", ())
-            return {month: partial(_stored_minima, self.folder, month, key) for month in months}
-        if (source := self.settings.specular) is None:
-            return {}
-        manifest, cells = specular_source(source, tiling.region)
-        tallies = borrowed_tallies(source, manifest, cells[tiling.tile(key).cells])
-        return {month: tally.minima.copy for month, tally in tallies.items()}
-
-    @cached_property
-    def _sites(self) -> Any:
-        def load(region: Region) -> SiteProperties:
-            if self.folder:
-                return continued_site(read_place(self.folder), self.settings)
-            return load_place(region, **self.settings.atmosphere)
-
-        return lru_cache(maxsize=1)(load)
-
-
-def _stored_minima(folder: str, month: str, key: int) -> np.ndarray:
-    return read_tally(folder, month, key).minima
-
-
-class _Stage(beam.DoFn):
-    """Makes the Estimators of a pipeline's tiles."""
-
-    def __init__(self, inputs: ModelInputs) -> None:
-        self._inputs = inputs
-
-    def setup(self) -> None:
-        self._coverage: Coverage | None = None
-        self._atmosphere: DatedAtmosphere | None = None
-
-    def _check(self, scans: TileScans) -> None:
-        self._coverage = self._coverage or scans.coverage
-        if self._coverage != scans.coverage:
-            raise InputError(
-                "the input mixes the scans of several ReadScans; give one of them all the files and sites"
-            )
-
-    def _estimator(
-        self, key: int, scans: TileScans, job: Job, site: SiteProperties, tallies: Any
-    ) -> Estimator:
-        if tallies is None:
-            tables = specular_tables(self._inputs.tallies(key, job.tiling))
-        else:
-            tables = specular_tables({one.facts["month"]: one.arrays["minima"].copy for one in tallies[key]})
-        self._atmosphere = self._atmosphere or self._inputs.dated_atmosphere(scans.coverage)
-        dated = self._atmosphere.over(site, job.tiling.region.resolution)
-        return Estimator(job, key, site, tables, dated and self._reader(dated))
-
-    def _reader(self, dated: DatedAir) -> DatedAir:
-        return dated
 
 
 class _Tile(NamedTuple):
@@ -198,7 +59,7 @@ class _Tile(NamedTuple):
     mark: dict[str, Any]  # what a state must have been made with
 
 
-class EstimateOutputs(_Stage):
+class EstimateOutputs(beam.DoFn):
     """(tile, TileScans), in any order, to each tile's TileOutputs, in order.
 
     There are no timers, whose meaning differs by runner: scans wait until the hour before them is done.
@@ -209,8 +70,12 @@ class EstimateOutputs(_Stage):
     EARLIEST = ReadModifyWriteStateSpec("earliest", beam.coders.VarIntCoder())  # first hour of what waits
     GIVEN_UNTIL = ReadModifyWriteStateSpec("given_until", beam.coders.VarIntCoder())  # of the Hours so far
 
+    def __init__(self, inputs: ModelInputs) -> None:
+        self._inputs = inputs
+
     def setup(self) -> None:
-        super().setup()
+        self._coverage: Coverage | None = None
+        self._atmosphere: DatedAtmosphere | None = None
         self._tiles: dict[int, _Tile] = {}  # the last used comes last
 
     def process(
@@ -224,7 +89,11 @@ class EstimateOutputs(_Stage):
         tallies: Any = None,
     ) -> Iterator[Any]:
         key, scans = element
-        self._check(scans)
+        self._coverage = self._coverage or scans.coverage
+        if self._coverage != scans.coverage:
+            raise InputError(
+                "the input mixes the scans of several ReadScans; give one of them all the files and sites"
+            )
         tile = self._tiles.pop(key, None) or self._tile(key, scans, states, tallies)
         self._tiles[key] = tile
         if len(self._tiles) > _MOST_TILES_KEPT:
@@ -281,7 +150,12 @@ class EstimateOutputs(_Stage):
         end = start if coverage.end is None else coverage.end
         manifest = Manifest(COMMAND, tiling.region, start, end, tiling.size, settings.to_json())
         mark = {"start": job.start, "snow": settings.snow, "made_with": made_with}
-        estimator = self._estimator(key, scans, job, site, tallies)
+        if tallies is None:
+            tables = inputs.specular_tables(key, tiling)
+        else:
+            tables = specular_tables({one.facts["month"]: one.arrays["minima"].copy for one in tallies[key]})
+        self._atmosphere = self._atmosphere or inputs.dated_atmosphere(coverage)
+        estimator = Estimator(job, key, site, tables, self._atmosphere.over(site, tiling.region.resolution))
         return _Tile(estimator, manifest, site.take(tiling.tile(key).core), mark)
 
     def _job_and_start(
@@ -382,82 +256,5 @@ def _due(estimator: Estimator, waiting: Any, earliest: Any) -> Iterator[TileScan
         earliest.write(queue[0].start)
 
 
-class EstimateOnThreads(_Stage):
-    """Bounded (tile, TileScans) to each tile's TileOutputs, in order, with several tiles at work at once.
-
-    Beam's state serves one element at a time, on one thread. So this stage has none: it takes the tiles'
-    histories from the folder, and holds them until the period's end. It must therefore get all the scans in
-    one bundle. In return nothing is shuffled, and the next scans are read while the model works.
-    """
-
-    def start_bundle(self) -> None:
-        threads = usable_cores()
-        self._pool, self._most_running = ThreadPoolExecutor(threads), threads * _TILES_PER_THREAD
-        self._running: dict[int, tuple[Iterator[TileOutput], Future[list[TileOutput]]]] = {}  # oldest first
-        self._estimators: dict[int, Estimator] = {}
-        self._waiting: dict[int, list[TileScans]] = {}
-        self._lock = threading.RLock()  # the tiles share the readers of the folder and the atmosphere
-
-    def process(self, element: KeyedScans, tallies: Any = None) -> Iterator[TileOutput]:
-        key, scans = element
-        self._check(scans)
-        while key in self._running or len(self._running) >= self._most_running:
-            yield from self._oldest_outputs()
-        is_new = key not in self._estimators
-        if is_new:
-            with self._lock:
-                job, site = self._inputs.job(scans.coverage), self._inputs.site(key, scans)
-                self._estimators[key] = self._estimator(key, scans, job, site, tallies)
-        self._waiting.setdefault(key, []).append(scans)
-        self._start(key, self._work(key, is_new))
-        advance(len(scans.hours) / len(scans.coverage.tiling))
-
-    def finish_bundle(self) -> Iterator[Any]:
-        while self._running:
-            yield from map(GlobalWindows.windowed_value, self._oldest_outputs())
-        self._pool.shutdown()
-        for key, estimator in self._estimators.items():
-            raise missing_scans(key, estimator.next_hour)
-
-    def teardown(self) -> None:
-        if hasattr(self, "_pool"):
-            self._pool.shutdown(cancel_futures=True)
-
-    def _start(self, key: int, outputs: Iterator[TileOutput]) -> None:
-        self._running[key] = outputs, self._pool.submit(lambda: list(islice(outputs, _OUTPUTS_AT_ONCE)))
-
-    def _oldest_outputs(self) -> list[TileOutput]:
-        outputs, future = self._running.pop(key := next(iter(self._running)))
-        if len(some := future.result()) == _OUTPUTS_AT_ONCE:
-            self._start(key, outputs)
-        return some
-
-    def _work(self, key: int, is_new: bool) -> Iterator[TileOutput]:
-        """Runs on the pool, and never on two threads for one tile."""
-        estimator, waiting = self._estimators[key], self._waiting[key]
-        if is_new:
-            estimator.restore(self._inputs.checkpoint(key))
-        waiting.sort(key=lambda scans: scans.start)
-        while waiting and _is_due(waiting[0], estimator):
-            scans = waiting.pop(0)
-            yield from estimator.work(scans.hours, scans.ending)
-            if scans.end == scans.coverage.end:
-                self._estimators.pop(key, None)
-
-    def _reader(self, dated: DatedAir) -> DatedAir:
-        def locked(start: int, end: int) -> np.ndarray:
-            with self._lock:
-                return dated(start, end)
-
-        return locked
-
-
 def _is_due(scans: TileScans, estimator: Estimator) -> bool:
     return scans.start <= max(estimator.next_hour, scans.coverage.begin)
-
-
-def missing_scans(key: int, hour: int) -> InputError:
-    return InputError(
-        f"the scans of tile {key} lack {label(hour)}: a step after ReadScans dropped that hour. "
-        "To leave an hour out, set its reflectance to NaN; for a shorter period, give ReadScans start or end"
-    )

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -10,6 +8,7 @@ from heliobeam import export, open_dataset, read_site
 from heliobeam.io.export import gridded
 from heliobeam.schemas.region import Grid, Sites
 from tests.support.folders import write_folder
+from tests.support.memory import peak_bytes
 
 REGIONS = {
     "grid": Grid.covering((-116.5, 36.5, -116, 36.8), 0.1),
@@ -86,10 +85,7 @@ def test_memory_does_not_grow_with_the_grid(tmp_path):
     peaks = []
     for rows in (16, 16, 96):  # the first export pays for imports
         write_folder(tmp_path / str(rows), Grid(30, -110, 0.1, rows, 32), hours=24, index=1, tile_size=16)
-        tracemalloc.start()
-        export(tmp_path / str(rows), tmp_path / "a.nc", format="netcdf")
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+        peaks.append(peak_bytes(export, tmp_path / str(rows), tmp_path / "a.nc", format="netcdf"))
     assert peaks[2] < 1.5 * peaks[1]
 
 

@@ -1,5 +1,4 @@
 import io
-import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from heliobeam.reporting.site import read_series
 from heliobeam.schemas.flags import Flag
 from heliobeam.schemas.region import Grid, Sites
 from tests.support.folders import write_folder
+from tests.support.memory import peak_bytes
 
 GRID = Grid.covering((-106.0, 39.0, -105.5, 39.3), 0.1)
 
@@ -73,11 +73,7 @@ def test_a_large_grid_is_drawn_in_blocks_and_a_long_period_by_calendar_month(tmp
 def test_memory_does_not_grow_with_the_period(tmp_path):
     def peak(days):
         write_folder(tmp_path / str(days), Grid(39, -106, 0.1, 20, 30), hours=24 * days)
-        tracemalloc.start()
-        overview_of(tmp_path / str(days))
-        found = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return found
+        return peak_bytes(overview_of, tmp_path / str(days))
 
     assert peak(20) < 1.3 * peak(3)
 

@@ -104,7 +104,7 @@ def test_no_forecast_or_subhourly_row_is_lost_or_changed(start, archive, tmp_pat
     settings = {"step": 15, "forecast": 60, "end": label(archive.scene.start + 36), **AREA}
     heliobeam.run(archive.images, tmp_path / "whole", **settings)
     for trial in range(KILLS):  # `run` starts its segment again, so it needs ever more writes to get further
-        moment = draw(chance, 60) if command == "stream" else (30 * (trial + 1), 0)
+        moment = draw(chance, 60) if command == "stream" else (15 * (trial + 1), 0)
         process, _ = start(moment, command, archive.images, output, **settings)
         process.join()
         if process.exitcode != -signal.SIGKILL:

@@ -47,6 +47,7 @@ def uris(feed, hour=None):
 
 
 @pytest.mark.usefixtures("no_settling")
+@pytest.mark.slow
 def test_notifications_across_a_restart_give_the_rows_of_run(server, gcs, archive, expected, tmp_path):
     arrivals = [gcs.put(f"gs://feed/{name}", file.read_bytes()) for file, name in shuffled(archive.files, 3)]
     options = {"subscription": server.name, "lateness": LATENESS, "snow": archive.snow, **AREA}

@@ -6,7 +6,6 @@ images/            each image's clear-sky index and albedo, at its own time, for
 monthly/           a row for each local month and cell, from `correct` and `downscale`
 """
 
-import io
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -104,7 +103,7 @@ def add_pandas_note(folder: str, start: int) -> None:
         files = store.list_files(store.join(folder, table, str(np.datetime64(start, "h"))[:7]))
         if uri := min((file.uri for file in files if file.uri.endswith(".parquet")), default=None):
             with suppress(pa.ArrowException, OSError):
-                file = pq.ParquetFile(io.BytesIO(store.read_bytes(uri)))
+                file = pq.ParquetFile(pa.BufferReader(store.read_bytes(uri)))
                 if file.schema_arrow.metadata == {_VERSION_KEY: b"1"} and file.num_row_groups:
                     write_parquet(uri, map(file.read_row_group, range(file.num_row_groups)))
 
@@ -115,7 +114,7 @@ def read_parquet(
     """A file that heliobeam wrote. BadFile if it is damaged or from a newer format."""
     data = store.read_bytes(uri)
     try:
-        file = pq.ParquetFile(io.BytesIO(data))
+        file = pq.ParquetFile(pa.BufferReader(data))
         found = int((file.schema_arrow.metadata or {}).get(_VERSION_KEY, OUTPUT_VERSION))
         if found > OUTPUT_VERSION:
             raise BadFile(uri, f"output format {found} is newer than this heliobeam reads: upgrade it")

@@ -12,6 +12,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.metrics.monitoring_infos import LATEST_INT64_TYPE, consolidate, to_key
 from apache_beam.options.pipeline_options import (
+    DirectOptions,
     GoogleCloudOptions,
     PipelineOptions,
     StandardOptions,
@@ -90,6 +91,16 @@ def is_embedded(beam_args: Sequence[str]) -> bool:
     """Whether the pipeline runs inside this process."""
     runner = beam_options(beam_args).view_as(StandardOptions).runner
     return (runner and runner.lower()) in _EMBEDDED
+
+
+@process.root_logger_kept()
+def has_one_worker(beam_args: Sequence[str]) -> bool:
+    """Whether each stage gets all of its elements on one thread of this process, in order."""
+    direct = beam_options(beam_args).view_as(DirectOptions)
+    return is_embedded(beam_args) and (direct.direct_num_workers, direct.direct_running_mode) == (
+        1,
+        "in_memory",
+    )
 
 
 @process.root_logger_kept()

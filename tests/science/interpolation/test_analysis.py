@@ -1,6 +1,5 @@
 """The analysis and its cross-validation against the paper's equations, written out with whole matrices."""
 
-import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,7 @@ from heliobeam.science.interpolation.analysis import Case, Setting, analyse
 from heliobeam.science.interpolation.covariance import anomalies, distance, kilometres, precision
 from heliobeam.science.interpolation.statistics import Statistics
 from tests.support.assimilation import seconds
+from tests.support.memory import peak_bytes
 
 GRID = Grid(32.0, -111.0, 0.02, 7, 9)
 NOON = seconds("2024-05-01T19:00")
@@ -94,10 +94,7 @@ def test_an_indefinite_linear_kernel_gives_bounded_weights():
 @pytest.mark.parametrize("covariance", COVARIANCES)
 def test_memory_stays_far_below_a_pixel_by_pixel_matrix(covariance):
     setting, case, _ = small_case(0, Grid(31.0, -112.0, 0.01, 200, 200), 22)
-    tracemalloc.start()
-    analyse(setting, replace(case, satellite_longitude=-137.0), Parameters(covariance))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_bytes(analyse, setting, replace(case, satellite_longitude=-137.0), Parameters(covariance))
     assert peak < 40_000**2 * 8 / 100
 
 
