@@ -37,6 +37,12 @@ _PROGRAM = (
     "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
     f"from {__name__} import serve; serve()"
 )
+# Each has one core, and is spared giving its arrays' memory back to the system hour after hour.
+_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "MALLOC_MMAP_THRESHOLD_": "32000000",
+    "MALLOC_TRIM_THRESHOLD_": "256000000",
+}
 _LOG = logging.getLogger("heliobeam")
 
 
@@ -113,7 +119,9 @@ class _Process:
 
     def __init__(self) -> None:
         command = [sys.executable, "-P", "-c", _PROGRAM, *map(os.path.abspath, sys.path)]
-        self._child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._child = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=_ENVIRONMENT | os.environ
+        )
         self._to, self._from = cast(IO[bytes], self._child.stdin), cast(IO[bytes], self._child.stdout)
         self._feeder, self._queued = ThreadPoolExecutor(1), deque[Future[None]]()
         self.cells = 0
