@@ -29,6 +29,7 @@ from tests.support.tiled import write_tiled
 SITE = Sites((40.72,), (-77.93,))
 COLORADO, CONUS = (Grid.covering(bbox, 0.1) for bbox in ((-109, 37, -102, 41), (-125, 25, -65, 50)))
 TILE = (-115.0, 35.0, -108.6, 41.4)  # 64 × 64 cells
+_STRIP = 13, 10_000  # as many pixels as a full-width chunk of a recent L2 disk, which is 6 × 21696
 _TIME = parse_hour("2019-07-28T18") * 3600
 
 
@@ -36,6 +37,9 @@ def measure(scratch: Path, quick: bool) -> list[Result]:
     sector = write_conus(DATA, scratch)
     cases = [("One site", sector, SITE), ("Colorado", sector, COLORADO), ("CONUS", sector, CONUS)]
     if not quick:
+        (scratch / "strips").mkdir()
+        strips = write_conus(DATA, scratch / "strips", _STRIP)
+        cases += [("One site, in strips", strips, SITE), ("Colorado, in strips", strips, COLORADO)]
         disk = write_tiled(DATA, scratch, _TIME, Sector.full_disk())
         cases.append(("CONUS", Path(disk), CONUS))
         cases.append(("CONUS", _infrared_disk(scratch), CONUS))
@@ -53,6 +57,7 @@ def _infrared_disk(scratch: Path) -> Path:
 
 def _transfer(bucket: Gcs, name: str, path: Path, region: Region) -> Result:
     uri, size = bucket.put(f"gs://images/{path.name}", path.read_bytes()), path.stat().st_size
+    _read(uri, region)  # as with all but the first of a product, its layout is then known
     bucket.proxy.log.clear()
     _read(uri, region)
     log = [exchange for exchange in bucket.proxy.log if path.name in exchange.path][1:]  # less the listing

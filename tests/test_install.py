@@ -36,12 +36,18 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("requirement", [wheel, git_url])
-def test_an_install_runs_the_demo(tmp_path, requirement):
+def files_in(folder):
+    found = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    return {path for path in found if "__pycache__" not in path.parts}
+
+
+def install(tmp_path, requirement):
+    """The installed command, once the package has proved to be there whole."""
     source, environment = tmp_path / "source", tmp_path / "environment"
     shutil.copytree(ROOT / PACKAGED[0], source / PACKAGED[0], ignore=shutil.ignore_patterns("__pycache__"))
     for name in PACKAGED[1:]:
         shutil.copy(ROOT / name, source)
+    copied = files_in(source / PACKAGED[0])
     venv.create(environment, symlinks=True)
     python = environment / "bin" / "python"
     call(
@@ -61,7 +67,16 @@ def test_an_install_runs_the_demo(tmp_path, requirement):
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
 
     assert str(packages) in call(python, "-c", "import heliobeam; print(heliobeam.__file__)", cwd=tmp_path)
-    assert "simulated" in call(environment / "bin" / "heliobeam", "demo", cwd=tmp_path)
+    assert files_in(packages / PACKAGED[0]) == copied
+    return environment / "bin" / "heliobeam"
+
+
+def test_an_install_from_git_has_every_file_and_the_command(tmp_path):
+    assert "assess" in call(install(tmp_path, git_url), "--help", cwd=tmp_path)
+
+
+def test_an_installed_wheel_runs_the_demo(tmp_path):
+    assert "simulated" in call(install(tmp_path, wheel), "demo", cwd=tmp_path)
     assert all(
         (tmp_path / "demo-output" / name).stat().st_size > 10_000 for name in ("map.png", "report.html")
     )

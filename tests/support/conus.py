@@ -19,12 +19,13 @@ _FACTS = {
 }
 
 
-def write_conus(data, folder):
+def write_conus(data, folder, chunk=None):
+    """`chunk` is the shape of the images' chunks, if not the real file's."""
     with netCDF4.Dataset(data / "abi" / SOURCE) as real, netCDF4.Dataset(folder / NAME, "w") as large:
         large.setncatts(real.__dict__ | _FACTS)
         for name, dimension in real.dimensions.items():
             large.createDimension(name, _SIZES.get(name, dimension.size))
-        copies = {name: _define(large, variable) for name, variable in real.variables.items()}
+        copies = {name: _define(large, variable, chunk) for name, variable in real.variables.items()}
         for dataset in (real, large):
             dataset.set_auto_maskandscale(False)
         for name, copy in copies.items():
@@ -39,8 +40,10 @@ def write_conus(data, folder):
     return folder / NAME
 
 
-def _define(dataset, like):
+def _define(dataset, like, chunk):
     attributes, filters, chunks = dict(like.__dict__), like.filters(), like.chunking()
+    if chunk and like.name in ("Rad", "DQF"):
+        chunks = chunk
     if like.name in _SIZES:
         attributes["add_offset"] = np.float32(_FIRST_ANGLES[like.name])
     copy = dataset.createVariable(
