@@ -38,6 +38,7 @@ def measure(scratch: Path, quick: bool) -> list[Result]:
     cases = [("One site", sector, SITE), ("Colorado", sector, COLORADO), ("CONUS", sector, CONUS)]
     if not quick:
         (scratch / "strips").mkdir()
+        # Tiled rows repeat, so strips of them pack too well: compare shares of the file, not bytes.
         strips = write_conus(DATA, scratch / "strips", _STRIP)
         cases += [("One site, in strips", strips, SITE), ("Colorado, in strips", strips, COLORADO)]
         disk = write_tiled(DATA, scratch, _TIME, Sector.full_disk())

@@ -17,6 +17,7 @@ from google.cloud.dataflow import JobType
 from tests.support.archive import BUCKET, GRID, assert_same_rows, heliobeam, publish, rows, write_archive
 from tests.support.dataflow import IMAGE, Dataflow
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 SCRIPTS = ROOT / "deploy" / "dataflow"
 SOURCE, OUTPUT, TEMPLATE = f"{BUCKET}/ABI-L1b-RadC", "gs://scratch/utah", "gs://scratch/template"
@@ -103,7 +104,6 @@ def test_the_streaming_template_does_all_the_work_after_its_launcher_has_gone(
     assert json.loads(gcs.get(f"{OUTPUT}/manifest.json"))["end"].startswith("2024-04-01T00")
 
 
-@pytest.mark.slow
 def test_the_batch_template_is_a_driver_that_submits_the_work(dataflow, gcs, expected, tmp_path):
     dataflow.execute(launch(dataflow, gcs, "run", "--input", SOURCE, "--output", OUTPUT, *GRID, *PERIOD))
 

@@ -22,6 +22,7 @@ from tests.support.assimilation import (
 from tests.support.cloud_field import CITY, SATELLITE, cloud_windows, cloudy_image
 from tests.support.scenes import scene_files
 
+pytestmark = pytest.mark.slow
 FIELD = Grid(51.517, 12.912, 0.0005, 40, 62)
 FOLDS = np.arange(50) % 6
 
@@ -67,7 +68,6 @@ def test_fifty_real_pyranometers_minute_by_minute(melpitz):
     assert gain(analysed * clear[:, None] - measured, plain_mean_errors(measured), "1 minute") >= 0.3
 
 
-@pytest.mark.slow
 def test_fifty_real_pyranometers_through_the_command(melpitz, tmp_path):
     """5-minute means. For 20 minutes sensor 28 reads half as much as those 50 m from it."""
     table, ghi, cells = melpitz
@@ -126,7 +126,6 @@ def test_real_clouds_under_a_biased_and_displaced_background(data, tmp_path):
     assert np.median(missed) < 1 and (missed <= 1).mean() >= 0.9
 
 
-@pytest.mark.slow
 def test_the_defaults_do_no_harm_to_a_good_run(tmp_path):
     """A simulated scene whose clouds are at the height that the run assumes, under sparse networks."""
     scene, run, ground = Scene(seed=4, days=10, snow_day=None), tmp_path / "run", str(tmp_path / "ground.csv")

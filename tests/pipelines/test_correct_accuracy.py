@@ -11,6 +11,7 @@ from heliobeam.schemas.region import Grid, Sites
 from heliobeam.science.monthly.singularities import repair_targets
 from tests.support.monthly import SaltFlat, hourly, monthly, surfrad, write_grid
 
+pytestmark = pytest.mark.slow
 SHORE, RIDGE = Sites((40.75,), (-113.95,)), Sites((40.75,), (-114.05,))
 FRONT_RANGE = Grid(39.07, -105.88, 0.04, 25, 22)
 
@@ -63,7 +64,6 @@ def test_desert_rock_gets_no_worse(tmp_path, data, model):
     assert (after["flags"] & Flag.CALIBRATED).any() and rmse[1] <= rmse[0] + 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("station", ["dra", "psu", "fpk"])
 def test_a_sound_real_series_is_hardly_changed(tmp_path, data, station):
     table, latitude, longitude = surfrad(data, station)

@@ -15,6 +15,7 @@ from heliobeam.science.series import Calendar
 from heliobeam.science.sky import hourly_sky
 from tests.support.monthly import hourly, surfrad, write_table
 
+pytestmark = pytest.mark.slow
 JANUARY_2023 = 636
 
 

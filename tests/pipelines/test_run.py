@@ -258,7 +258,7 @@ def test_months_in_one_job_as_on_a_cluster_give_the_same_folder(tmp_path, monkey
         for end in ("2024-03-28", None):
             heliobeam.run(tmp_path / "frames", tmp_path / name, model="suny-2002", end=end)
         monkeypatch.setattr(
-            "heliobeam.pipelines.archive.Archive.segments", lambda _, a, b, load: [(a, b)] * (a < b)
+            "heliobeam.pipelines.archive.Archive.segments", lambda _, a, b, *cells, **how: [(a, b)] * (a < b)
         )
     pd.testing.assert_frame_equal(rows(tmp_path / "whole"), rows(tmp_path / "monthly"), check_exact=True)
     monthly, whole = (read_manifest(str(tmp_path / name)).progress for name in ("monthly", "whole"))

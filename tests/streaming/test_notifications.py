@@ -65,7 +65,8 @@ def test_notifications_across_a_restart_give_the_rows_of_run(server, gcs, archiv
     assert not [reason for reason in reasons(tmp_path).values() if "late" in reason]
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_settling")
 def test_slow_short_empty_repeated_and_failing_pulls_lose_no_file(
     server, gcs, archive, expected, tmp_path, seed
