@@ -7,6 +7,7 @@ Python workers each. Flink's settings are those of deploy/flink/compose.yaml, bu
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -19,7 +20,7 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
 from tests.support.flink import QUICK_START, SCRIPT, free_port
-from tests.support.hosts import LoopbackHost, hosts, is_listening
+from tests.support.hosts import LoopbackHost, has_namespaces, hosts, is_listening
 
 BUCKET = "heliobeam"
 PATIENCE = 400  # seconds; only a test that fails waits so long
@@ -123,7 +124,7 @@ class Cluster:
     def __init__(self, master, workers, store):
         self.master, self.workers, self.store = master, {host.name: host for host in workers}, store
         self._rest, self._job_port = free_port(), free_port()
-        self._pool = f"127.0.0.1:{free_port()}"
+        self._pool_port = free_port()
         compose = yaml.safe_load(SCRIPT.with_name("compose.yaml").read_text())
         self._settings = yaml.safe_load(compose["x-flink"]["environment"]["FLINK_PROPERTIES"]) | _MEMORY
         del self._settings["taskmanager.memory.process.size"]
@@ -142,9 +143,9 @@ class Cluster:
             ),
         ]
         for name, host in self.workers.items():
-            # On loopback the two pools share a port, and the kernel gives each request to one of them.
+            address = f"{self._pool_address(host)}:{self._pool_port}"
             self._pools[name] = host.start(
-                "pool", [sys.executable, "-c", _POOL, self._pool], **self.store.settings
+                "pool", [sys.executable, "-c", _POOL, address], **self.store.settings
             )
         servers += self._pools.values()
         wait_for(self.store.is_ready, "the S3 server", self.store.process)
@@ -164,7 +165,8 @@ class Cluster:
     @property
     def arguments(self):
         runner = ["--runner=PortableRunner", f"--job_endpoint=localhost:{self._job_port}", "--parallelism=2"]
-        return [*runner, "--environment_type=EXTERNAL", f"--environment_config={self._pool}"]
+        pool = f"{'127.0.0.1' if has_namespaces() else 'pool'}:{self._pool_port}"
+        return [*runner, "--environment_type=EXTERNAL", f"--environment_config={pool}"]
 
     def python(self, name, *words):
         """Start Python on the master, with the options that send its pipelines to the cluster."""
@@ -202,6 +204,10 @@ class Cluster:
         for pid in pids:
             os.kill(int(pid), signal.SIGKILL)
 
+    def _pool_address(self, host):
+        """Task managers give their workers the same names, so on loopback they can't share a pool."""
+        return f"127.0.0.{1 if has_namespaces() else 1 + [self.master, *self.workers.values()].index(host)}"
+
     def _start_flink(self, host, program):
         own = {
             "rest.port": self._rest,
@@ -216,6 +222,10 @@ class Cluster:
         (host.folder / "config.yaml").write_text(yaml.safe_dump(self._settings | own))
         command = ["bash", SCRIPT.with_name("java.sh"), f"org.apache.flink.runtime.{program}"]
         options = f"{QUICK_START} {_LOG} -Xmx1g -Djava.io.tmpdir={host.scratch}"
+        if not has_namespaces():  # the job names one pool, which each Java process finds at its own address
+            names = f"127.0.0.1 localhost {socket.gethostname()}\n{self._pool_address(host)} pool\n"
+            (host.folder / "hosts").write_text(names)
+            options += f" -Djdk.net.hosts.file={host.folder / 'hosts'}"
         return host.start("flink", [*command, "--configDir", host.scratch], JAVA_OPTS=options)
 
 
