@@ -15,6 +15,7 @@ import netCDF4
 import numpy as np
 
 from heliobeam.io.imagery.hdf_metadata import checksum
+from tests.support.conus import define_like
 
 FOLDER = "ABI-L1b-RadC"
 # Each band's real file, and its pixels across 2 km. Band 5 takes band 1's counts, which have as many bits.
@@ -114,7 +115,8 @@ def _write(data: Path, path: Path, band: int, variant: int) -> None:
         for name in sorted(real.variables, key=lambda name: name not in ("Rad", "DQF")):
             source = (red if name in _POSITION else real)[name]
             source.set_auto_maskandscale(False)
-            copy = _define(file, source)
+            copy = define_like(file, source)
+            copy.set_auto_maskandscale(False)
             if name in _SECTOR:
                 edge, step = _SECTOR[name][1], _SECTOR[name][2] / fineness
                 copy.setncatts({"scale_factor": np.float32(step), "add_offset": np.float32(edge + step / 2)})
@@ -129,18 +131,3 @@ def _write(data: Path, path: Path, band: int, variant: int) -> None:
         file.setncatts(
             real.__dict__ | {"scene_id": "CONUS", "platform_ID": "G16"} | _facts(band, _MODEL_SCAN)
         )
-
-
-def _define(file: netCDF4.Dataset, like: netCDF4.Variable) -> netCDF4.Variable:
-    attributes, filters, chunks = dict(like.__dict__), like.filters(), like.chunking()
-    copy = file.createVariable(
-        like.name,
-        like.dtype,
-        like.dimensions,
-        fill_value=attributes.pop("_FillValue", None),
-        chunksizes=None if chunks == "contiguous" else chunks,
-        **{name: filters[name] for name in ("zlib", "complevel", "shuffle")},
-    )
-    copy.set_auto_maskandscale(False)
-    copy.setncatts(attributes)
-    return copy

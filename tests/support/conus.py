@@ -25,7 +25,7 @@ def write_conus(data, folder, chunk=None):
         large.setncatts(real.__dict__ | _FACTS)
         for name, dimension in real.dimensions.items():
             large.createDimension(name, _SIZES.get(name, dimension.size))
-        copies = {name: _define(large, variable, chunk) for name, variable in real.variables.items()}
+        copies = {name: define_like(large, variable, chunk) for name, variable in real.variables.items()}
         for dataset in (real, large):
             dataset.set_auto_maskandscale(False)
         for name, copy in copies.items():
@@ -40,7 +40,8 @@ def write_conus(data, folder, chunk=None):
     return folder / NAME
 
 
-def _define(dataset, like, chunk):
+def define_like(dataset, like, chunk=None):
+    """An empty variable with a real one's type, storage and attributes, placed in the CONUS sector."""
     attributes, filters, chunks = dict(like.__dict__), like.filters(), like.chunking()
     if chunk and like.name in ("Rad", "DQF"):
         chunks = chunk

@@ -238,7 +238,12 @@ def _middle_cell(region: Region) -> int:
 def _threads(task: Task, region: Region) -> int:
     remote = any(store.is_remote(entry.uri) for entry in task.images)
     wanted = _REMOTE_THREADS if remote else min(usable_cores(), _MOST_THREADS)
-    return min(wanted, max(_CELLS_IN_FLIGHT // region.size, 2))
+    return min(wanted, most_at_once(region))
+
+
+def most_at_once(region: Region) -> int:
+    """How many scans of a region there is memory to decode at the same time."""
+    return max(_CELLS_IN_FLIGHT // region.size, 2)
 
 
 _suppliers: dict[object, tuple[Region, Reading, Mapping[Entry, Future[Decoded]]]] = {}

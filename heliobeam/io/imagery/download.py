@@ -19,7 +19,7 @@ from typing import Any
 from heliobeam.io import progress, store
 from heliobeam.io.imagery import formats
 from heliobeam.io.imagery.base import Decoded, Period, Reading
-from heliobeam.io.imagery.decoding import TaskReader, supplying
+from heliobeam.io.imagery.decoding import TaskReader, most_at_once, supplying
 from heliobeam.io.imagery.formats import ABI_KINDS, ONE_SCAN_KINDS
 from heliobeam.io.store.plain_http import CONNECTIONS
 from heliobeam.schemas.elements import BANDS, Entry, Task
@@ -32,7 +32,6 @@ _SLOW_SCAN = 12.0  # seconds; if scans take longer, too many share the link
 _FEWEST_AT_ONCE, _FIRST_AT_ONCE = 2, 16  # scans
 _GROWTH = 7  # more of them for each that comes quickly
 _BYTES_IN_FLIGHT = 128e6
-_CELLS_IN_FLIGHT = 16_000_000  # each thread holds some 30 bytes for every cell of the region
 _MOST_VALUES = 48_000_000  # held in memory: cells × bands × scans
 _LOOK_EVERY = 0.25  # seconds
 _RATE_SECONDS = 30  # over which the rate is averaged
@@ -115,7 +114,7 @@ class Download:
         self._held: deque[tuple[Entry, float]] = deque()  # since the last checkpoint, and when each began
         self._results: dict[Entry, Future[Decoded]] = {}  # of those, and of the samples
         self._used_until = self._needed_until = period[0]  # hours
-        self._most_at_once = min(max(_CELLS_IN_FLIGHT // region.size, _FEWEST_AT_ONCE), CONNECTIONS)
+        self._most_at_once = min(most_at_once(region), CONNECTIONS)
         self._at_once, self._threads = min(_FIRST_AT_ONCE, self._most_at_once), 0
         self._failure: BaseException | None = None
         self._changed, self._undo = threading.Condition(), ExitStack()
